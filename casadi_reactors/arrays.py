@@ -1,0 +1,28 @@
+"""The array types of the package, and the step from CasADi's matrices to NumPy's."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+
+def dense(matrix: Any) -> Array:
+    """A CasADi matrix as a two-dimensional array."""
+    return np.asarray(ca.DM(matrix).full(), dtype=float)
+
+
+def flat(column: Any) -> Array:
+    """A CasADi column as a one-dimensional array; compared as it is, a column broadcasts wrongly."""
+    return dense(column).ravel()
+
+
+def frozen(values: Any) -> Array:
+    """A copy that cannot be written to."""
+    array = np.array(values, dtype=float)
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""Tables and units at the edges. Nothing here knows a plant."""

@@ -1,0 +1,1 @@
+"""What a plant is: variables, equations, signals, and the ways to combine them. Nothing here solves."""

@@ -1,0 +1,187 @@
+"""Wiring plants by name into one plant."""
+
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import dense
+from ..data.units import convert
+from ..errors import InputError, listing, nearest_name, warn
+from .draft import Draft
+from .equations import column, entries
+from .plant import Plant
+from .variables import Role, Variable
+
+_SOURCES: tuple[Role, ...] = ("state", "algebraic", "output", "held", "parameter")
+_SINKS: tuple[Role, ...] = ("input", "disturbance", "reading")
+
+
+def connect(plant: Plant, *blocks: Plant) -> Plant:
+    """Wire ``blocks``, such as controllers and observers, to ``plant``. Every verb works on the result.
+
+    An input, disturbance or reading takes the value of the variable of the same name in another part.
+    Parts that only read a name share it. A wired input is clipped to its bounds and stays readable as an
+    output; on an algebraic loop it becomes an algebraic variable. A block's inputs whose names end in
+    ``_sp`` are set points, and become the loop's inputs.
+
+    Example:
+        >>> loop = connect(plant, control.linearizing(plant, setpoints={"T": 350}, inputs=["T_c"]))
+    """
+    parts = (plant, *blocks)
+    _require_compatible(parts)
+    draft = Draft()
+    wires = _declare_variables(draft, parts)
+    _require_wired(parts)
+    for part in parts:
+        _add_equations(draft, part, wires)
+    _close_wires(draft, wires)
+    loop = Plant.from_draft(
+        draft,
+        " + ".join(part.name for part in parts),
+        next((part.time_unit for part in parts if part.time_unit), ""),
+        plant.description,
+    )
+    _require_solvable_loops(loop, [name for name in wires if loop.variables[name].role == "algebraic"])
+    return loop
+
+
+def _require_compatible(parts: Sequence[Plant]) -> None:
+    for part in parts:
+        if not isinstance(part, Plant):
+            raise InputError(
+                f"connect takes plants, not a {type(part).__name__}. A block with a sampling period goes to "
+                "simulate(..., sampled=[...])."
+            )
+    timed = [part for part in parts if part.time_unit]
+    for part in timed[1:]:
+        _require_same_unit("time", part.time_unit, timed[0].time_unit)
+
+
+def _require_same_unit(name: str, unit: str, other: str) -> None:
+    if unit and other and not np.isclose(convert(1.0, unit, other, name), 1.0):
+        raise InputError(f"One part has {name} in {unit} and another in {other}. Use one unit in both.")
+
+
+def _declare_variables(draft: Draft, parts: Sequence[Plant]) -> set[str]:
+    """Declare each name once. Returns the outputs that feed another part; they stand as symbols for now."""
+    wires = set()
+    for name in dict.fromkeys(name for part in parts for name in part.variables):
+        sources = [part for part in parts if name in part and part.variables[name].role in _SOURCES]
+        sinks = [part for part in parts if name in part and part.variables[name].role in _SINKS]
+        if len(sources) > 1:
+            raise InputError(
+                f"The name {name} clashes: {sources[0].name} and {sources[1].name} both define it. "
+                "Rename it in one of them."
+            )
+        sinks.sort(key=lambda part: part.variables[name].role == "reading")
+        owner = (sources or sinks)[0]
+        variable = owner.variables[name]
+        for sink in sinks:
+            _require_same_unit(name, variable.unit, sink.variables[name].unit)
+        if variable.role != "output":
+            draft.values[name] = owner[name]
+        elif sinks:
+            wires.add(name)
+            variable = _wired(variable, sinks[0].variables[name])
+            draft.values[name] = sinks[0][name]
+        draft.variables[name] = variable
+        draft.expressions[name] = ca.SX.sym(name)
+    return wires
+
+
+def _wired(output: Variable, sink: Variable) -> Variable:
+    """An input keeps its declaration, and its role until the wires are closed."""
+    return sink if sink.role == "input" else output
+
+
+def _require_wired(parts: Sequence[Plant]) -> None:
+    for block in parts[1:]:
+        others = [name for part in parts if part is not block for name in part.variables]
+        provided = {n for part in parts if part is not block for n in part.names(*_SOURCES, *_SINKS[:2])}
+        for name in block.names("reading", "input"):
+            if name in provided or name.endswith("_sp"):
+                continue
+            nearest = nearest_name(name, others)
+            message = f"{block.name} reads {name}, which is wired to nothing."
+            message += f" Did you mean {nearest!r}?" if nearest else ""
+            if block.variables[name].role == "reading":
+                raise InputError(message)
+            warn(f"{message} It stays an input of the loop, at {block[name]:g}.")
+
+
+def _add_equations(draft: Draft, part: Plant, wires: set[str]) -> None:
+    symbols = {name: draft.expressions[name] for name in part.variables}
+    for name in part.names("input"):
+        variable = part.variables[name]
+        if name not in wires and draft.variables[name].role in ("state", "algebraic"):
+            symbols[name] = _clipped(symbols[name], variable)
+    ode, alg, y = part.equations.substituted(symbols)
+    draft.odes.update(zip(part.names("state"), entries(ode), strict=True))
+    for name, residual in zip(part.equations.constraint_names, entries(alg), strict=True):
+        draft.constraints[f"{name} of {part.name}" if name in draft.constraints else name] = residual
+    for name, expression in zip(part.names("output"), entries(y), strict=True):
+        if name not in wires:
+            draft.expressions[name] = expression
+            continue
+        variable = draft.variables[name]
+        command = _clipped(expression, variable) if variable.role == "input" else expression
+        draft.constraints[_wire_name(name)] = command
+
+
+def _close_wires(draft: Draft, wires: set[str]) -> None:
+    """Put each wire's expression in place of its symbol, except on a loop, where an equation ties the two."""
+    commands = {name: draft.constraints.pop(_wire_name(name)) for name in draft.variables if name in wires}
+    order, looped = _substitution_order(draft, commands)
+    for name in looped:
+        draft.recast(name, "algebraic")
+        draft.constraints[_wire_name(name)] = draft.expressions[name] - commands[name]
+    for name in reversed(order):
+        draft.recast(name, "output")
+        symbol = draft.expressions[name]
+        for table in (draft.odes, draft.constraints, draft.expressions):
+            closed = ca.substitute(column(table.values()), symbol, commands[name])
+            table.update(zip(list(table), entries(closed), strict=True))
+
+
+def _substitution_order(draft: Draft, commands: dict[str, ca.SX]) -> tuple[list[str], list[str]]:
+    """The wires, each after those it reads, and apart from them the wires that were cut to open loops."""
+    reads = {
+        name: [other for other in commands if ca.depends_on(command, draft.expressions[other])]
+        for name, command in commands.items()
+    }
+    looped: list[str] = []
+    while True:
+        graph = {name: [o for o in reads[name] if o not in looped] for name in reads if name not in looped}
+        try:
+            return list(TopologicalSorter(graph).static_order()), looped
+        except CycleError as cycle:
+            looped.append(cycle.args[1][0])
+
+
+def _require_solvable_loops(loop: Plant, looped: list[str]) -> None:
+    if not looped:
+        return
+    equations = loop.equations
+    slopes = ca.Function("slopes", [equations.symbols], [ca.jacobian(equations.alg, equations.z)])
+    scaled = dense(slopes(loop.vector)) * loop.split(loop.scales)[1]
+    sizes = np.abs(scaled).max(axis=1, keepdims=True)
+    if np.isfinite(scaled).all() and (not sizes.all() or np.linalg.cond(scaled / sizes) > 1e12):
+        raise InputError(
+            f"The algebraic loop through {listing(looped)} cannot be solved: its gain is one. "
+            "Break it with a lag on the measurement or on the input."
+        )
+
+
+def _clipped(command: ca.SX, variable: Variable) -> ca.SX:
+    # if_else, unlike fmin and fmax, lets a NaN through to be reported and has the full slope at a bound.
+    if np.isfinite(variable.lower):
+        command = ca.if_else(command < variable.lower, variable.lower, command)
+    if np.isfinite(variable.upper):
+        command = ca.if_else(command > variable.upper, variable.upper, command)
+    return command
+
+
+def _wire_name(name: str) -> str:
+    return f"the wire to {name}"

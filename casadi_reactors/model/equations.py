@@ -1,0 +1,81 @@
+"""The symbolic side of a plant, and the store of everything compiled from it."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import casadi as ca
+
+Compiled = TypeVar("Compiled")
+
+_MOST_COMPILED = 128
+
+
+def column(expressions: Iterable[Any]) -> ca.SX:
+    """Scalar expressions or numbers as one dense column, which may be empty."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *expressions))
+
+
+def entries(vector: ca.SX) -> list[ca.SX]:
+    """The scalar expressions of a column."""
+    return list(ca.vertsplit(vector)) if vector.numel() else []
+
+
+class Equations:
+    """dx/dt = ode(x, z, p), 0 = alg(x, z, p) and the outputs y(x, z, p), as SX expressions.
+
+    ``p`` holds everything that is given: inputs, disturbances, parameters. Values and bounds are not here,
+    so plants that differ only in those share one ``Equations``, and with it their compiled solvers.
+    """
+
+    def __init__(self, function: ca.Function, names: Sequence[str], constraint_names: Sequence[str]) -> None:
+        """``function`` maps (x, z, p) to (ode, alg, y); ``names`` lists the entries of x, z, p and y."""
+        self.function = function
+        self.names = tuple(names)
+        self.constraint_names = tuple(constraint_names)
+        self.nx, self.nz, self.np = (function.numel_in(i) for i in range(3))
+
+        self.symbols = column(ca.SX.sym(name) for name in names[: self.nx + self.nz + self.np])
+        self.x, self.z, self.p = self._split(self.symbols)
+        self.ode, self.alg, self.y = function.call([self.x, self.z, self.p])
+        self.unknowns = ca.vertcat(self.x, self.z)
+        self.residuals = ca.vertcat(self.ode, self.alg)
+        self.everything = ca.vertcat(self.symbols, self.y)
+        self.by_name = dict(zip(self.names, entries(self.everything), strict=True))
+        self.positions = {name: position for position, name in enumerate(self.names)}
+        self._compiled: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def __getitem__(self, name: str) -> ca.SX:
+        """The symbol of a variable, or the expression of an output."""
+        return self.by_name[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Functions pickle, while symbols and some solvers do not.
+        return Equations, (self.function, self.names, self.constraint_names)
+
+    def stack(self, names: Iterable[str]) -> ca.SX:
+        """The symbols or expressions of ``names`` as a column."""
+        return column(self[name] for name in names)
+
+    def residual_name(self, row: int) -> str:
+        """How a message refers to one of ``residuals``."""
+        return f"d{self.names[row]}/dt" if row < self.nx else self.constraint_names[row - self.nx]
+
+    def substituted(self, replacements: Mapping[str, Any]) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """(ode, alg, y) with the named variables replaced by other expressions or by numbers."""
+        arguments = column(replacements.get(name, self[name]) for name in self.names[: self.symbols.numel()])
+        ode, alg, y = self.function.call(list(self._split(arguments)))
+        return ode, alg, y
+
+    def compiled(self, key: Hashable, build: Callable[[], Compiled]) -> Compiled:
+        """The result of ``build()``, made once for each ``key``. It must not depend on values or bounds."""
+        # Taking the entry out and putting it back marks it as the most recently used.
+        found: Compiled | None = self._compiled.pop(key, None)
+        self._compiled[key] = result = build() if found is None else found
+        if len(self._compiled) > _MOST_COMPILED:
+            self._compiled.popitem(last=False)
+        return result
+
+    def _split(self, vector: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        x, z, p = ca.vertsplit(vector, [0, self.nx, self.nx + self.nz, self.nx + self.nz + self.np])
+        return x, z, p

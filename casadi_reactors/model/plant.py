@@ -1,0 +1,207 @@
+"""The plant: an immutable semi-explicit DAE of index 1 whose variables have names, values and bounds."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, flat, frozen
+from ..data.units import Quantity, to_number
+from ..errors import InputError, listing, unknown_name
+from ..results import Summary
+from .draft import Draft
+from .equations import Equations, entries
+from .expressions import read_expression
+from .holding import hold_in
+from .variables import Bounds, Role, Variable, read_bounds
+
+
+@runtime_checkable
+class Point(Protocol):
+    """A result that stands for one operating point, such as a steady state."""
+
+    @property
+    def plant(self) -> "Plant": ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant:
+    """dx/dt = f(x, z, p), 0 = g(x, z, p), with outputs y(x, z, p). Make one with `PlantBuilder`.
+
+    ``plant["T"]`` is a variable's value and ``plant.table`` shows them all. A plant never changes:
+    `replace`, `with_bounds` and `hold` return new ones.
+
+    Attributes:
+        variables: The declarations by name, in the order x, z, p, y that every vector follows.
+        vector: The values of x, z and p.
+    """
+
+    name: str
+    time_unit: str
+    description: str
+    equations: Equations
+    variables: Mapping[str, Variable]
+    vector: Array
+
+    def replace(self, values: Mapping[str, Quantity] | Point | None = None, /, **named: Quantity) -> "Plant":
+        """The same plant at other values. It shares every compiled solver with this one.
+
+        Args:
+            values: A mapping of names to values, or a steady state to move to.
+            named: More values, by keyword. A value is a number, or text with a unit: ``"25 degC"``.
+        """
+        vector = self.vector.copy()
+        for name, quantity in {**self._settings(values), **named}.items():
+            variable = self.variable(name)
+            if variable.role == "output":
+                raise InputError(f"{name} is computed by the plant, so its value cannot be set.")
+            vector[self.index(name)] = number = to_number(quantity, variable.unit, name)
+            if math.isinf(number):
+                raise InputError(f"The value of {name} must be finite.")
+        return self.at(vector)
+
+    def with_bounds(self, bounds: Mapping[str, Bounds] | None = None, /, **named: Bounds) -> "Plant":
+        """The same plant with other ``bounds``, or ``named`` ones: ``plant.with_bounds(Q=(0, None))``."""
+        variables = dict(self.variables)
+        for name, pair in {**(bounds or {}), **named}.items():
+            lower, upper = read_bounds(pair, self.variable(name).unit, name)
+            variables[name] = dataclasses.replace(variables[name], lower=lower, upper=upper)
+        return dataclasses.replace(self, variables=variables)
+
+    def hold(self, name: str, by: str) -> "Plant":
+        """The plant under perfect control: ``name`` stays constant, and the input ``by`` keeps it there.
+
+        ``name`` may be a state, an algebraic variable or an output. It keeps its present value, which
+        `replace` can change afterwards. ``by`` becomes algebraic, and so does each state between the two.
+        """
+        self.require([name], "state", "algebraic", "output", purpose="held")
+        self.require([by], "input", "disturbance", "parameter", purpose="used to hold a variable")
+        draft = self.to_draft()
+        draft.values[name] = float(self.evaluate()[self.index(name)])
+        hold_in(draft, name, by)
+        return Plant.from_draft(draft, self.name, self.time_unit, self.description)
+
+    def __getitem__(self, name: str) -> float:
+        if self.variable(name).role != "output":
+            return float(self.vector[self.index(name)])
+        if self.equations.nz and ca.depends_on(self.equations[name], self.equations.z):
+            raise InputError(
+                f"{name} depends on algebraic variables, whose values in a plant are only guesses. "
+                "Read it from a steady state or from simulate(plant, [0])."
+            )
+        return float(self.evaluate()[self.index(name)])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.variables
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The variables, one a row. Outputs have no value of their own."""
+        table = pd.DataFrame(map(vars, self.variables.values())).set_index("name")
+        table.insert(1, "value", pd.Series(self.vector, index=table.index[: len(self.vector)]))
+        return table
+
+    def summary(self) -> Summary:
+        timed = f", time in {self.time_unit}" if self.time_unit else ""
+        notes = (self.description,) if self.description else ()
+        return Summary(f"Plant {self.name}{timed}", {"Variables": self.table.drop(columns="scale")}, notes)
+
+    def __repr__(self) -> str:
+        return self.summary().text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
+
+    # What follows is how the verbs read a plant.
+
+    def names(self, *roles: Role) -> list[str]:
+        """The names of the variables that have one of ``roles``."""
+        return [name for name, variable in self.variables.items() if variable.role in roles]
+
+    def variable(self, name: str) -> Variable:
+        if not isinstance(name, str) or name not in self.variables:
+            raise unknown_name(name, self.variables)
+        return self.variables[name]
+
+    def index(self, name: str) -> int:
+        """The position of ``name`` in ``vector``, ``lower``, ``upper``, ``scales`` and ``evaluate()``."""
+        return self.equations.positions[self.variable(name).name]
+
+    def require(self, names: str | Iterable[str], *roles: Role, purpose: str) -> list[str]:
+        """``names`` as a list, once each is known, has one of ``roles`` and stands there once."""
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if (role := self.variable(name).role) not in roles:
+                raise InputError(
+                    f"{name} has the role {role!r}, so it cannot be {purpose}. "
+                    f"The choices are: {listing(self.names(*roles))}."
+                )
+            if names.count(name) > 1:
+                raise InputError(f"{name} is listed twice.")
+        return names
+
+    def expression(self, text: str) -> ca.SX:
+        """A variable's name, or arithmetic on names, in terms of the symbols of ``equations``."""
+        return read_expression(text, self.equations.by_name).value
+
+    def unit_of(self, text: str) -> str:
+        """The unit of a variable; an expression has none."""
+        return self.variables[text].unit if text in self.variables else ""
+
+    def at(self, vector: Array) -> "Plant":
+        """The same plant with the values of x, z and p taken from ``vector``."""
+        return dataclasses.replace(self, vector=frozen(vector))
+
+    def split(self, vector: Array | None = None) -> tuple[Array, Array, Array]:
+        """The x, z and p of ``vector``, by default the plant's own."""
+        vector = self.vector if vector is None else vector
+        nx, nz = self.equations.nx, self.equations.nz
+        return vector[:nx], vector[nx : nx + nz], vector[nx + nz : len(self.vector)]
+
+    def evaluate(self) -> Array:
+        """The values of x, z, p and y, taking the algebraic values as they are."""
+        return np.concatenate([self.vector, flat(self.equations.function(*self.split())[2])])
+
+    @cached_property
+    def lower(self) -> Array:
+        return frozen([variable.lower for variable in self.variables.values()])
+
+    @cached_property
+    def upper(self) -> Array:
+        return frozen([variable.upper for variable in self.variables.values()])
+
+    @cached_property
+    def scales(self) -> Array:
+        """Fixed when the plant is built, so a compiled solver may hold them."""
+        return frozen([variable.scale for variable in self.variables.values()])
+
+    def to_draft(self) -> Draft:
+        equations = self.equations
+        return Draft(
+            variables=dict(self.variables),
+            values=dict(zip(self.variables, self.vector.tolist(), strict=False)),
+            expressions=dict(equations.by_name),
+            odes=dict(zip(self.names("state"), entries(equations.ode), strict=True)),
+            constraints=dict(zip(equations.constraint_names, entries(equations.alg), strict=True)),
+        )
+
+    @classmethod
+    def from_draft(cls, draft: Draft, name: str, time_unit: str, description: str = "") -> "Plant":
+        equations, variables, values = draft.finish()
+        return cls(name, time_unit, description, equations, {v.name: v for v in variables}, frozen(values))
+
+    def _settings(self, values: Any) -> Mapping[str, Quantity]:
+        if isinstance(values, Point):
+            # The point may belong to a held or connected form of this plant, which has other variables.
+            other = values.plant
+            settable = set(list(self.variables)[: len(self.vector)])
+            return {n: v for n, v in zip(other.variables, other.evaluate(), strict=True) if n in settable}
+        if values is not None and not isinstance(values, Mapping | pd.Series):
+            raise InputError(f"replace takes a mapping or one steady state, not a {type(values).__name__}.")
+        return {} if values is None else dict(values)

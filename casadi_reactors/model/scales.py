@@ -1,0 +1,63 @@
+"""The size of an ordinary value of each variable. Solvers measure every error against it.
+
+Each rule changes with a variable's unit just as its value does, so no answer depends on the choice of units.
+"""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array, dense, flat
+from .equations import Equations
+from .variables import Variable
+
+
+def infer_scales(equations: Equations, variables: Sequence[Variable], values: Array) -> Array:
+    """The declared scale, else the value's size, else the smaller of what bounds and equations suggest."""
+    count = len(values)
+    evaluate = ca.Function(
+        "sizes",
+        [equations.symbols],
+        [ca.jacobian(ca.vertcat(equations.residuals, equations.y), equations.symbols), equations.y],
+    )
+    slopes, outputs = evaluate(values)
+    declared = np.array([variable.scale for variable in variables])
+    scales = np.where(declared > 0, declared, _magnitude(np.concatenate([values, flat(outputs)])))
+    if scales.all():
+        return scales
+
+    bounded = _magnitude(np.array([[v.lower, v.upper] for v in variables])).max(axis=1)
+    residual_slopes, output_slopes = np.split(_magnitude(dense(slopes)), [equations.nx + equations.nz])
+    _fill_from_equations(scales[:count], bounded[:count], residual_slopes, equations.nx)
+    scales[count:] = _first_positive(scales[count:], output_slopes @ scales[:count], bounded[count:], 1.0)
+    return scales
+
+
+def _fill_from_equations(scales: Array, bounded: Array, slopes: Array, state_count: int) -> None:
+    """Give a variable that starts at zero the size at which it matters as much as the terms beside it."""
+    rates = np.diag(slopes)[:state_count]
+    fastest = rates.max(initial=0.0) or 1.0
+    while (missing := np.flatnonzero(scales == 0)).size:
+        term_sizes = slopes @ scales
+        with np.errstate(divide="ignore", invalid="ignore"):
+            matching = term_sizes[:, None] / slopes[:, missing]
+        suggested = np.where(matching > 0, matching, np.inf).min(axis=0, initial=np.inf)
+        # A state that no equation reads is as large as its own rate can make it.
+        unread = np.isinf(suggested) & (missing < state_count)
+        suggested[unread] = term_sizes[missing[unread]] / fastest
+        suggested = _magnitude(suggested)
+        suggested = np.minimum(suggested, _first_positive(bounded[missing], np.inf))
+        if not suggested.any():
+            suggested = bounded[missing] if bounded[missing].any() else np.ones(missing.size)
+        scales[missing] = suggested
+
+
+def _magnitude(numbers: Array) -> Array:
+    return np.where(np.isfinite(numbers), np.abs(numbers), 0.0)
+
+
+def _first_positive(first: Array, *others: Array | float) -> Array:
+    for other in others:
+        first = np.where(first > 0, first, other)
+    return first

@@ -1,0 +1,201 @@
+"""Values that vary in time. Each declares its breakpoints, so that no integrator steps across one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, flat
+from ..data.units import Quantity, to_number
+from ..errors import InputError
+from .expressions import Expression, read_expression
+from .plant import Plant
+
+_SWITCH_SEARCH_POINTS = 20_001
+_BISECTIONS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Values at rising times, held or joined by straight lines. Made by `steps` and `logged`.
+
+    Before the first time it has the value ``before``, or the plant's own if that is ``None``.
+    """
+
+    times: Array
+    values: Sequence[Quantity] | Array
+    linear: bool = False
+    before: float | None = None
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(self.times).all():
+            raise InputError("The times of a signal must be finite numbers.")
+        if (backwards := np.flatnonzero(np.diff(self.times) < 0)).size:
+            earlier, later = self.times[backwards[0] : backwards[0] + 2]
+            raise InputError(f"The times of a signal run backwards, from {earlier:g} to {later:g}.")
+
+
+SignalLike: TypeAlias = Quantity | Piecewise | Mapping[float, Quantity] | pd.Series
+"""A constant, an expression in ``t``, a mapping as in `steps`, a Series as in `logged`, or their results."""
+
+
+def steps(changes: Mapping[float, Quantity]) -> Piecewise:
+    """A signal that jumps to a new value at each time in ``changes``: ``steps({5: 310, 20: 300})``.
+
+    Until the first change the variable keeps the plant's value.
+    """
+    try:
+        ordered = sorted(((float(time), value) for time, value in changes.items()), key=lambda pair: pair[0])
+    except (TypeError, ValueError):
+        raise InputError(f"Steps map times to values, as in {{5: 310}}, not {changes!r}.") from None
+    return Piecewise(np.array([time for time, _ in ordered]), [value for _, value in ordered])
+
+
+def logged(series: pd.Series, interpolate: bool = False) -> Piecewise:
+    """A signal from a ``series`` indexed by time. Gaps are skipped, and the ends are held outside the log.
+
+    Each value is held until the next, or with ``interpolate`` joined to it by a straight line.
+    """
+    present = series.dropna()
+    if present.empty or not all(map(pd.api.types.is_numeric_dtype, (present, present.index))):
+        raise InputError("A logged signal needs at least one number, indexed by time in the plant's unit.")
+    values = present.to_numpy(dtype=float)
+    return Piecewise(present.index.to_numpy(dtype=float), values, interpolate, before=values[0])
+
+
+class Drive:
+    """The signals of one run, bound to its plant.
+
+    Between breakpoints the given values are p(t) = level + slope (t - start), with the ``formulas`` put in.
+    """
+
+    def __init__(self, plant: Plant, signals: Mapping[str, SignalLike] | None = None) -> None:
+        self.plant = plant
+        self.formulas: dict[str, str] = {}
+        self._piecewise: dict[str, Piecewise] = {}
+        signals = signals or {}
+        plant.require(signals, "input", "disturbance", "reading", "parameter", purpose="given a signal")
+        for name, signal in signals.items():
+            self._add(name, signal)
+        self.ramps = tuple(name for name, signal in self._piecewise.items() if signal.linear)
+        self.names = tuple(signals)
+        self.form = (tuple(self.formulas.items()), self.ramps)
+        """All that a compiled integrator depends on."""
+        self._read_formulas(ca.SX.sym("t"))
+
+    def breakpoints(self, start: float, end: float) -> Array:
+        """The times after ``start``, up to ``end``, at which a signal jumps or bends."""
+        found = [self._switching_times(start, end)]
+        for signal in self._piecewise.values():
+            values = np.asarray(signal.values)
+            changes = values != np.concatenate([[signal.before], values[:-1]])
+            found.append(signal.times if signal.linear else signal.times[changes])
+        times = np.unique(np.concatenate(found))
+        return times[(times > start) & (times <= end)]
+
+    def pieces(self, starts: Array, p: Array) -> tuple[Array, Array]:
+        """The level of all of ``p``, and the slope of each of ``ramps``, just after each start; one a row."""
+        offset = self.plant.equations.nx + self.plant.equations.nz
+        levels = np.tile(p, (len(starts), 1))
+        slopes = np.zeros((len(starts), len(self.ramps)))
+        for name, signal in self._piecewise.items():
+            latest = np.searchsorted(signal.times, starts, side="right")
+            level = np.concatenate([[signal.before], signal.values])[latest]
+            if signal.linear:
+                gaps = np.diff(signal.times)
+                rates = np.diff(signal.values) / np.where(gaps > 0, gaps, np.inf)
+                slopes[:, self.ramps.index(name)] = slope = np.pad(rates, 1)[latest]
+                level = level + slope * (starts - signal.times[np.maximum(latest - 1, 0)])
+            levels[:, self.plant.index(name) - offset] = level
+        return levels, slopes
+
+    def given(self, t: ca.SX, elapsed: ca.SX, level: ca.SX, slope: ca.SX) -> ca.SX:
+        """The symbolic p at time ``t``, which is ``elapsed`` into a piece."""
+        equations = self.plant.equations
+        offset = equations.nx + equations.nz
+        p = ca.SX(equations.p)
+        for row, name in enumerate(self.ramps):
+            p[self.plant.index(name) - offset] += slope[row] * elapsed
+        for name, formula in self._read_formulas(t).items():
+            p[self.plant.index(name) - offset] = formula.value
+        return ca.substitute(p, equations.p, level) if equations.np else p
+
+    def _add(self, name: str, signal: SignalLike) -> None:
+        unit = self.plant.variable(name).unit
+        if isinstance(signal, str) and self._is_formula(signal):
+            self.formulas[name] = signal
+            return
+        if isinstance(signal, pd.Series):
+            signal = logged(signal)
+        elif isinstance(signal, Mapping):
+            signal = steps(signal)
+        elif callable(signal):
+            raise InputError(
+                f"Write the signal of {name} as text, such as '300 + 5*sin(t)', not as a function."
+            )
+        elif not isinstance(signal, Piecewise):
+            signal = Piecewise(np.empty(0), [], before=to_number(signal, unit, name))
+        values = signal.values
+        if not isinstance(values, np.ndarray):
+            values = np.array([to_number(value, unit, name) for value in values])
+        before = self.plant[name] if signal.before is None else signal.before
+        self._piecewise[name] = Piecewise(signal.times, values, signal.linear, before)
+
+    @staticmethod
+    def _is_formula(text: str) -> bool:
+        """Anything but a number followed by a word, which is a constant with a unit."""
+        number, _, rest = text.strip().partition(" ")
+        try:
+            float(number)
+        except ValueError:
+            return True
+        return not rest.strip() or rest.strip().startswith(("+", "-", "*", "/", "^", "<", ">", "if "))
+
+    def _read_formulas(self, t: ca.SX) -> dict[str, Expression]:
+        if not self.formulas:
+            return {}
+        equations = self.plant.equations
+        constants = {name: equations[name] for name in self.plant.names("parameter", "held")}
+        symbols = {name: symbol for name, symbol in constants.items() if name not in self.names} | {"t": t}
+        formulas = {}
+        for name, text in self.formulas.items():
+            try:
+                formulas[name] = read_expression(text, symbols)
+            except InputError as error:
+                raise InputError(
+                    f"In the signal of {name}, which may use t and parameters: {error}"
+                ) from None
+        return formulas
+
+    def _switching_times(self, start: float, end: float) -> Array:
+        t = ca.SX.sym("t")
+        roots = np.empty(0)
+        for formula in self._read_formulas(t).values():
+            for switch in formula.switches:
+                function = ca.Function("switch", [t, self.plant.equations.p], [switch])
+                # The roots found so far join the grid, so that the pulse abs(t - 5) < 1e-9 is seen too.
+                grid = np.union1d(np.linspace(start, end, _SWITCH_SEARCH_POINTS), roots)
+                roots = np.union1d(roots, _sign_changes(function, grid, self.plant.split()[2]))
+        return roots
+
+
+def _sign_changes(function: ca.Function, grid: Array, p: Array) -> Array:
+    """Where ``function(t, p)`` changes sign between the points of ``grid``, to the last digit."""
+
+    def sign(times: Array) -> Array:
+        return np.sign(flat(function.map(len(times))(times[None, :], p)))
+
+    signs = sign(grid)
+    crossing = np.flatnonzero(signs[:-1] * signs[1:] < 0)
+    left, right = grid[crossing], grid[crossing + 1]
+    for _ in range(_BISECTIONS if crossing.size else 0):
+        middle = (left + right) / 2
+        before = sign(middle) == signs[crossing]
+        left, right = np.where(before, middle, left), np.where(before, right, middle)
+    padded = np.pad(signs, 1, constant_values=math.nan)
+    touching = (signs == 0) & ((padded[:-2] != 0) | (padded[2:] != 0))
+    return np.concatenate([right, grid[touching]])

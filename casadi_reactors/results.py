@@ -1,0 +1,108 @@
+"""What all results share: a short summary for the terminal and Jupyter, full tables, figures, and JSON."""
+
+import html
+import math
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TEXT_WIDTH = 100
+_MOST_ROWS = 80
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A headline of one line or a few, short tables under their captions, and notes."""
+
+    headline: str
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def text(self) -> str:
+        tables = [
+            f"{caption}\n{textwrap.indent(cells.to_string(max_rows=_MOST_ROWS), '  ')}"
+            for caption, cells in self._cells()
+        ]
+        notes = [textwrap.fill(note, _TEXT_WIDTH) for note in self.notes]
+        return "\n\n".join([self.headline, *tables, *notes])
+
+    def html(self) -> str:
+        """Every name and title is escaped, so users' text stays text."""
+        parts = ["<p><strong>" + html.escape(self.headline).replace("\n", "<br>") + "</strong></p>"]
+        for caption, cells in self._cells():
+            parts += [f"<p>{html.escape(caption)}</p>", cells.to_html(border=0, max_rows=_MOST_ROWS)]
+        parts += [f"<p><em>{html.escape(note)}</em></p>" for note in self.notes]
+        return "\n".join(parts)
+
+    def _cells(self) -> list[tuple[str, pd.DataFrame]]:
+        return [
+            (caption, table.map(_cell).rename_axis(index=[None] * table.index.nlevels))
+            for caption, table in self.tables.items()
+            if not table.empty
+        ]
+
+
+class Result(ABC):
+    """The frozen answer of a verb. It prints as a short summary, renders in Jupyter, plots and pickles."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """What printing shows."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The full tables, by the name that their CSV files get."""
+
+    @abstractmethod
+    def plot(self) -> "Figure":
+        """The main figure."""
+
+    def figures(self, **options: Any) -> dict[str, "Figure"]:
+        """The figures of a report, by the name that their files get. ``options`` go to `plot`."""
+        return {"plot": self.plot(**options)}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures that matter, ready for JSON, where a number that is not finite is null."""
+        record: dict[str, Any] = plain(self._record())
+        return record
+
+    @abstractmethod
+    def _record(self) -> Mapping[str, Any]:
+        """What `to_dict` holds. Stored results use these keys, so keys may be added but never changed."""
+
+    def __repr__(self) -> str:
+        return self.summary().text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
+
+
+def plain(value: Any) -> Any:
+    """``value`` in the types of JSON. A table is a mapping of rows; a complex number is [real, imaginary]."""
+    if isinstance(value, pd.DataFrame):
+        value = dict(value.iterrows())
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, complex):
+        return f"{value.real:.6g}{value.imag:+.6g}j" if value.imag else _cell(value.real)
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value + 0.0:.6g}"
+    return str(value)
