@@ -1,0 +1,1 @@
+"""What a plant does: its runs, its steady states and its structure."""

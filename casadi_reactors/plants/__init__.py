@@ -1,0 +1,5 @@
+"""Published reactors, written with the builder that any user has, and the laws that they share."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+from ._flash import flash as flash

@@ -1,0 +1,1 @@
+"""Figures of tables, in one style. Nothing here knows a plant."""

@@ -1,0 +1,90 @@
+"""Evaluating and solving for many points at once. Every array here has one point a row."""
+
+import contextlib
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+from ..model.plant import Plant
+
+_LARGEST_DENSE = 48
+_REGULARISATION = 1e-15
+
+
+def evaluate_rows(function: ca.Function, *arguments: Array) -> list[Array]:
+    """The nonzeros of each output of an SX ``function``, for each row of the ``arguments``."""
+    count = len(arguments[0])
+    results = [np.zeros((count, function.nnz_out(i))) for i in range(function.n_out())]
+    if count == 0:
+        return results
+    inputs = [
+        np.array(np.broadcast_to(argument, (count, function.nnz_in(i))), dtype=float, order="C")
+        for i, argument in enumerate(arguments)
+    ]
+    buffer: Any  # its stubs ask for a size that the Python binding does not take
+    buffer, run = function.map(count).buffer()
+    for i, array in enumerate(inputs):
+        buffer.set_arg(i, array.ravel().data)
+    for i, array in enumerate(results):
+        buffer.set_res(i, array.ravel().data)
+    run()
+    return results
+
+
+def with_outputs(plant: Plant, vectors: Array) -> Array:
+    """Rows of (x, z, p) extended to (x, z, p, y)."""
+    equations = plant.equations
+    outputs = equations.compiled("outputs", lambda: ca.Function("y", [equations.symbols], [equations.y]))
+    return np.hstack([vectors, *evaluate_rows(outputs, vectors)])
+
+
+class MatrixPattern:
+    """The sparsity that a batch of square matrices shares. A matrix is the row of its nonzeros."""
+
+    def __init__(self, sparsity: ca.Sparsity) -> None:
+        """``sparsity`` must hold the whole diagonal."""
+        self.size = sparsity.size1()
+        self.rows, self.columns = (np.array(part, dtype=np.intp) for part in sparsity.get_triplet())
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self._column_starts = np.array(sparsity.colind())
+        self._by_row = np.argsort(self.rows, kind="stable")
+        self._row_starts = np.searchsorted(self.rows[self._by_row], np.arange(self.size))
+
+    def term_sizes(self, matrices: Array, sizes: Array) -> Array:
+        """For each equation, the sum over its unknowns of |slope| times size."""
+        terms = np.abs(matrices) * sizes[:, self.columns]
+        return np.add.reduceat(terms[:, self._by_row], self._row_starts, axis=1)
+
+    def equilibrated(self, matrices: Array, sizes: Array) -> tuple[Array, Array]:
+        """The matrices freed of units, and the size by which each of their rows was divided."""
+        row_sizes = self.term_sizes(matrices, sizes)
+        row_sizes[row_sizes == 0] = 1.0
+        return matrices * sizes[:, self.columns] / row_sizes[:, self.rows], row_sizes
+
+    def to_dense(self, matrices: Array) -> Array:
+        full = np.zeros((len(matrices), self.size, self.size))
+        full[:, self.rows, self.columns] = matrices
+        return full
+
+    def solve(self, matrices: Array, right_sides: Array, sizes: Array) -> Array:
+        """Solve each system, whose unknowns are about ``sizes``. One that cannot be solved gives NaN."""
+        scaled, row_sizes = self.equilibrated(matrices, sizes)
+        scaled[:, self.diagonal] -= _REGULARISATION
+        right_sides = right_sides / row_sizes
+        if self.size <= _LARGEST_DENSE:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return sizes * np.linalg.solve(self.to_dense(scaled), right_sides[..., None])[..., 0]
+        solutions = [self._solve_sparse(*system) for system in zip(scaled, right_sides, strict=True)]
+        return sizes * np.reshape(solutions, sizes.shape)
+
+    def _solve_sparse(self, nonzeros: Array, right_side: Array) -> Array:
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        matrix = csc_array((np.ascontiguousarray(nonzeros), self.rows, self._column_starts))
+        try:
+            return np.asarray(splu(matrix).solve(right_side))
+        except RuntimeError:
+            return np.full(self.size, np.nan)

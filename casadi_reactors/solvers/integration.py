@@ -1,0 +1,148 @@
+"""A whole run: restarts at breakpoints, consistent algebraic values, retries, and why it failed."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..data.units import format_quantity
+from ..errors import SolveError
+from ..model.signals import Drive
+from .batch import evaluate_rows
+from .consistency import consistent, describe_arguments, nearby_consistent, residuals_at
+from .sundials import Accuracy, given_values, piece_parameters, run_piece, run_restarting
+
+_MOST_COMPILED_PIECES = 24
+_RESTARTS_A_CALL = 1000
+_MOST_FAILURES = 60
+_SAME_TIME = 1e-12
+
+_Runner = Callable[[Drive, Array, Array, Accuracy], Array | None]
+
+
+class Integration:
+    """Integrates a driven plant over any part of the time from ``start`` to ``end``."""
+
+    def __init__(self, drive: Drive, start: float, end: float, rtol: float) -> None:
+        self.drive, self.plant = drive, drive.plant
+        self.breakpoints = drive.breakpoints(start, end + _SAME_TIME * abs(end))
+        self._accuracy, self._cautious = Accuracy(rtol), Accuracy(rtol, cautious=True)
+        self._unknowns = self.plant.equations.nx + self.plant.equations.nz
+
+    def settle(self, vector: Array, t: float) -> Array:
+        """``vector`` with the signals as they are just after ``t``, and algebraic values that agree."""
+        time = snapped(np.array([t]), self.breakpoints)
+        vector = self._with_signals(vector[None, : self._unknowns], vector, time)[0]
+        try:
+            return consistent(self.plant.at(vector)).vector
+        except SolveError as error:
+            raise SolveError(f"At {self._when(t)}: {error}") from None
+
+    def advance(self, vector: Array, times: Array) -> Array:
+        """Rows of (x, z, p) at ``times``, from a settled ``vector`` at ``times[0]``.
+
+        A row on a breakpoint has the values just after it. A `SolveError` keeps the rows reached so far.
+        """
+        times = snapped(times, self.breakpoints)
+        breaks = self.breakpoints[(self.breakpoints > times[0]) & (self.breakpoints <= times[-1])]
+        stops = np.union1d(times, breaks)
+        rows = [vector[None]]
+        try:
+            for runner, span in self._spans(stops, np.searchsorted(stops, breaks)):
+                self._cross(runner, rows, stops[span], breaks)
+        except SolveError as error:
+            reached = np.vstack(rows)
+            wanted = np.searchsorted(stops, times)
+            raise SolveError(str(error), reached[wanted[wanted < len(reached)]]) from None
+        return np.vstack(rows)[np.searchsorted(stops, times)]
+
+    def _spans(self, stops: Array, restarts: Indices) -> Iterator[tuple[_Runner, slice]]:
+        """A few pieces get an integrator each; with many, it is cheaper to restart at every stop."""
+        last = len(stops) - 1
+        many = len(restarts) > _MOST_COMPILED_PIECES
+        edges = np.union1d(np.arange(0, last, _RESTARTS_A_CALL) if many else restarts, [0, last])
+        for first, final in pairwise(edges.astype(int)):
+            yield run_restarting if many else run_piece, slice(first, final + 1)
+
+    def _cross(self, runner: _Runner, rows: list[Array], times: Array, breaks: Array) -> None:
+        """Append the rows at ``times[1:]``, falling back on one cautious interval at a time."""
+        vector = rows[-1][-1]
+        stateless = not self.plant.equations.nx
+        guesses = np.tile(vector[: self._unknowns], (len(times) - 1, 1))
+        unknowns = guesses if stateless else runner(self.drive, vector, times, self._accuracy)
+        if unknowns is not None:
+            reached = self._with_signals(unknowns, vector, times[1:])
+            jumped = np.isin(times[1:], breaks) | stateless
+            if not (self.plant.equations.nz and jumped.any()):
+                rows.append(reached)
+                return
+            roots = nearby_consistent(self.plant, reached[jumped])
+            if roots.converged.all():
+                reached[jumped] = roots.points
+                rows.append(reached)
+                return
+        for start, end in pairwise(times):
+            vector = self.settle(vector if stateless else self._creep(vector, start, end), end)
+            rows.append(vector[None])
+
+    def _creep(self, vector: Array, start: float, end: float) -> Array:
+        """Cross one interval in ever shorter tries, which also closes in on the time of a failure."""
+        t, length, failures = start, end - start, 0
+        while t < end:
+            stop = min(t + length, end)
+            unknowns = run_piece(self.drive, vector, np.array([t, stop]), self._cautious)
+            if unknowns is not None:
+                reached = self._with_signals(unknowns, vector, np.array([stop]))
+                roots = nearby_consistent(self.plant, reached)
+                if stop == end or roots.converged[0]:
+                    t, vector = stop, (roots.points if roots.converged[0] else reached)[0]
+                    continue
+            length, failures = length / 2, failures + 1
+            if failures > _MOST_FAILURES or length < 1e-7 * (t - start) or t + length == t:
+                raise SolveError(self._diagnosis(vector, t, 2 * length))
+        return vector
+
+    def _with_signals(self, unknowns: Array, vector: Array, times: Array) -> Array:
+        p = self.plant.split(vector)[2]
+        if not self.drive.names:
+            return np.hstack([unknowns, np.broadcast_to(p, (len(times), len(p)))])
+        parameters = piece_parameters(self.drive, p, times, times, np.zeros(len(times)))
+        clocks = np.zeros((len(times), 1))
+        return np.hstack([unknowns, *evaluate_rows(given_values(self.drive), clocks, parameters)])
+
+    @np.errstate(all="ignore")
+    def _diagnosis(self, vector: Array, t: float, length: float) -> str:
+        """Name the equation that fails just ahead, or else the state that moves fastest."""
+        plant, nx = self.plant.at(vector), self.plant.equations.nx
+        rates = residuals_at(plant, vector[None])[0, :nx]
+        leaps = length * np.array([0.0, 1.0, 10.0, 100.0])
+        ahead = self._with_signals(np.tile(vector[: self._unknowns], (len(leaps), 1)), vector, t + leaps)
+        ahead[1:, :nx] += leaps[1:, None] * rates
+        undefined = np.argwhere(~np.isfinite(residuals_at(plant, ahead)))
+        unsolved = plant.equations.nz and not nearby_consistent(plant, ahead).converged.all()
+        if undefined.size:
+            row = undefined[0, 1]
+            reason = "stops being a number. Keep the arguments of roots, logarithms and powers positive"
+        elif unsolved:
+            row = nx + np.argmax(np.abs(np.diff(residuals_at(plant, ahead)[[0, -1], nx:], axis=0)))
+            reason = "loses its solution. The model needs another regime beyond this point"
+        else:
+            row = np.argmax(np.abs(rates) / (np.abs(vector[:nx]) + plant.scales[:nx]))
+            reason = "runs away or chatters. Look for a singularity, or smooth a switch in the equations"
+        return (
+            f"The integration stopped at {self._when(t)}, where {plant.equations.residual_name(row)} "
+            f"{reason}. There {describe_arguments(plant, row)}."
+        )
+
+    def _when(self, t: float) -> str:
+        return f"t = {format_quantity(t, self.plant.time_unit, digits=6)}"
+
+
+def snapped(times: Array, marks: Array) -> Array:
+    """``times``, with those that miss one of the sorted ``marks`` by rounding alone moved onto it."""
+    if not marks.size:
+        return times
+    reach = _SAME_TIME * np.abs(times)
+    nearest = marks[np.maximum(np.searchsorted(marks, times + reach, side="right") - 1, 0)]
+    return np.where(np.abs(nearest - times) <= reach, nearest, times)
