@@ -1,0 +1,66 @@
+"""The best steady state among the stable ones. It mostly lies just inside a fold or a Hopf point."""
+
+import numpy as np
+
+from ..analysis.steady_state import SteadyState
+from ..arrays import Array
+from ..model.plant import Plant
+from ..solvers.box import Box
+from .modes import critical_modes
+from .steady_problem import Candidate, SteadyProblem
+
+_MARGIN_SHARE = 1e-4
+_FIRST_RADIUS = 0.1
+_LEAST_RADIUS = 1e-4
+_MOST_MOVES = 30
+_EXCHANGES = 4
+
+
+def default_margin(plant: Plant, vectors: Array) -> float:
+    """A decay rate far below that of the slowest mode at a typical one of the steady ``vectors``."""
+    slowest = np.array([np.abs(SteadyState(plant.at(vector)).eigenvalues).min() for vector in vectors])
+    usable = slowest[slowest > 0]
+    return _MARGIN_SHARE * float(np.median(usable)) if usable.size else 0.0
+
+
+def decays(plant: Plant, vector: Array, margin: float) -> bool:
+    state = SteadyState(plant.at(vector))
+    return state.stable and bool((state.eigenvalues.real <= -0.99 * margin).all())
+
+
+def best_stable_from(problem: SteadyProblem, start: Array, margin: float) -> Candidate | None:
+    """A stable local optimum near ``start``, if there is one.
+
+    From an acceptable start it moves in a trust region, so as not to leap over a band of instability.
+    """
+    acceptable = problem.feasible(start[None])[0] and decays(problem.plant, start, margin)
+    if not acceptable:
+        return _stabilised(problem, start, problem.box, margin)
+    centre, cost, radius = start, problem.assess(start[None])[0][0], _FIRST_RADIUS
+    for _ in range(_MOST_MOVES):
+        point, box = centre[problem.positions], problem.box
+        reach = radius * np.fmin(
+            np.abs(point) + problem.plant.scales[problem.positions], box.upper - box.lower
+        )
+        trial = _stabilised(problem, centre, Box(box.clip(point - reach), box.clip(point + reach)), margin)
+        if trial is None or trial.cost > cost + 1e-6 * trial.solution.scales.objective:
+            radius /= 4
+            if radius < _LEAST_RADIUS:
+                break
+        elif (np.abs(trial.vector[problem.positions] - point) <= 0.999 * reach).all():
+            return trial
+        else:
+            centre, cost, radius = trial.vector, trial.cost, 2 * radius
+    return None
+
+
+def _stabilised(problem: SteadyProblem, start: Array, region: Box, margin: float) -> Candidate | None:
+    """Solve, and solve again with the modes that turned out too slow kept to the left."""
+    for _ in range(_EXCHANGES):
+        trial = problem.solve(start, critical_modes(problem.plant.at(start), margin), region)
+        if not trial.converged:
+            return None
+        if decays(problem.plant, trial.vector, margin):
+            return trial
+        start = trial.vector
+    return None
