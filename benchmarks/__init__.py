@@ -1,0 +1,1 @@
+"""Speed and memory, measured beside peers. Run them all with ``python -m benchmarks``."""

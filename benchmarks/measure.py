@@ -1,0 +1,48 @@
+"""What a benchmark module needs. Each such module has ``run()``, which yields `Figure` rows."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+_PEAK_MEMORY = "\nimport resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One measured value and the target that it should meet, if it has one."""
+
+    work: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+
+    @property
+    def met(self) -> bool:
+        too_low = self.at_least is not None and self.value < self.at_least
+        too_high = self.at_most is not None and self.value > self.at_most
+        return not (too_low or too_high)
+
+
+def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The median time of ``work``."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def in_fresh_process(code: str) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new interpreter that runs ``code``."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", code + _PEAK_MEMORY], capture_output=True, text=True, check=True
+    )
+    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
+    return time.perf_counter() - start, int(done.stdout.split()[-1]) * bytes_a_unit / 1e6

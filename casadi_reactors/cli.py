@@ -1,0 +1,138 @@
+"""The command line. Each command imports what it needs, so that ``--help`` answers at once."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import __version__
+from .errors import InputError, SolveError
+
+NOT_SOLVED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"casadi-reactors {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Optimal operation, control and estimation of chemical reactors.
+
+    Exit status: 0 solved, 1 not solved, 2 bad input.
+    """
+
+
+@app.command()
+def run(
+    problem: Annotated[str, typer.Argument(help="A problem file, or the name of a bundled problem.")],
+    out: Annotated[Path | None, typer.Option(help="The folder to write to.  [default: results/NAME]")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve a problem, print a summary, and write result.json, tables, figures and report.html."""
+    os.environ["MPLBACKEND"] = "agg"
+    with _reported(as_json):
+        from .studies.library import find_problem
+        from .studies.problem import read_problem
+        from .studies.report import result_files
+        from .studies.runner import run_problem
+        from .studies.storage import INDEX, store
+
+        path = find_problem(problem)
+        folder = out or Path("results", path.stem)
+        outcome = run_problem(read_problem(path))
+        files = result_files(outcome)
+        store(files, folder)
+    _print(files[INDEX].decode() if as_json else f"{outcome.text()}\n\nReport: {folder / 'report.html'}")
+
+
+@app.command("list")
+def list_bundled(as_json: AsJson = False) -> None:
+    """List the bundled problems and the built-in plants."""
+    with _reported(as_json):
+        from .studies.library import bundled_problems
+        from .studies.plant_source import BUILT_IN_PLANTS, load_plant
+        from .studies.problem import read_toml
+
+        listed = {
+            "problems": {name: read_toml(path)["title"] for name, path in bundled_problems().items()},
+            "plants": {n: load_plant(n, Path(), {}).description.split(". ")[0] for n in BUILT_IN_PLANTS},
+        }
+    width = max(len(name) for group in listed.values() for name in group)
+    sections = (
+        "\n".join([f"{heading.capitalize()}:", *(f"  {n:<{width}}  {text}" for n, text in group.items())])
+        for heading, group in listed.items()
+    )
+    _print(_json(listed) if as_json else "\n\n".join(sections))
+
+
+@app.command()
+def show(
+    plant: Annotated[str, typer.Argument(help="A built-in plant, or FILE.py:FUNCTION.")],
+    as_json: AsJson = False,
+) -> None:
+    """Show a plant's variables."""
+    with _reported(as_json):
+        from .results import plain
+        from .studies.plant_source import load_plant
+
+        loaded = load_plant(plant, Path(), {})
+    record = {"name": loaded.name, "time_unit": loaded.time_unit, "description": loaded.description}
+    _print(_json(record | {"variables": plain(loaded.table)}) if as_json else repr(loaded))
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(help="The name of your reactor.")], as_json: AsJson = False
+) -> None:
+    """Write NAME.toml and NAME.py: a commented problem and plant to start from."""
+    with _reported(as_json):
+        from .studies.library import write_starter
+
+        problem, plant = write_starter(name)
+    message = f"Wrote {problem} and {plant}. Edit them, then: casadi-reactors run {problem}"
+    _print(_json({"problem": str(problem), "plant": str(plant)}) if as_json else message)
+
+
+@contextlib.contextmanager
+def _reported(as_json: bool) -> Iterator[None]:
+    """Turn the library's errors into one message and an exit status. A plant's own prints go to stderr."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except (InputError, SolveError) as error:
+        status, code = (
+            ("bad input", BAD_INPUT) if isinstance(error, InputError) else ("not solved", NOT_SOLVED)
+        )
+        print(f"{status.capitalize()}: {error}", file=sys.stderr)
+        if as_json:
+            _print(_json({"status": status, "message": str(error)}))
+        raise typer.Exit(code) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def _json(record: Any) -> str:
+    return json.dumps(record, indent=1, allow_nan=False)
+
+
+def _print(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))

@@ -1,0 +1,1 @@
+"""Problem files, their reports, and sweeps."""

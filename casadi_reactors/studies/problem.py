@@ -1,0 +1,166 @@
+"""Reading a problem file. Every complaint names the file and the key."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import Field, ValidationError
+
+from ..data.text import decode, read_bytes
+from ..data.units import Quantity
+from ..errors import InputError, unknown_name
+from .table import BlockTable, ByName, Keys, Range, Table, VerbTable
+from .tables import known_tables
+
+FORMAT = 1
+LARGEST_FILE = 1_000_000
+DEEPEST_NESTING = 20
+
+Parsed = TypeVar("Parsed", bound=Keys)
+
+
+class Header(Keys):
+    """All of a problem file but its blocks and verbs."""
+
+    format: int = FORMAT
+    title: str = ""
+    description: str = ""
+    plant: str
+    options: dict[str, Any] = Field(default_factory=dict)
+    values: ByName[Quantity] = Field(default_factory=dict)
+    bounds: ByName[Range] = Field(default_factory=dict)
+    hold: ByName[str] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``verbs`` are in the file's order, by the name of their result."""
+
+    path: Path
+    header: Header
+    blocks: list[BlockTable]
+    verbs: dict[str, VerbTable]
+
+    @property
+    def title(self) -> str:
+        return self.header.title or self.path.stem
+
+
+def read_problem(path: Path) -> Problem:
+    document = read_toml(path)
+    try:
+        version = document.get("format", FORMAT)
+        if isinstance(version, int) and not 1 <= version <= FORMAT:
+            raise InputError(
+                f"It has format {version}; this release reads format {FORMAT}. Upgrade to run it."
+            )
+        tables = list(_tables({k: v for k, v in document.items() if k not in Header.model_fields}))
+        header = parse(Header, {k: v for k, v in document.items() if k in Header.model_fields})
+        verbs = _by_name([table for table in tables if isinstance(table, VerbTable)])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return Problem(path, header, [table for table in tables if isinstance(table, BlockTable)], verbs)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    # Text pasted from a page or a letter brings spaces that only look ordinary.
+    text = (
+        decode(read_bytes(path, LARGEST_FILE), path).replace("\xa0", " ").replace("\u200b", "").rstrip("\x1a")
+    )
+    too_deep = InputError(f"{path}: tables and lists may be nested {DEEPEST_NESTING} deep; these are deeper.")
+    if re.search(rf"(?m)^[ \t\[]*(?:[\w\"'-]+ *\. *){{{DEEPEST_NESTING}}}", text):
+        raise too_deep
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_typing_hint(text, str(error))}") from None
+    if _depth(document) > DEEPEST_NESTING:
+        raise too_deep
+    return document
+
+
+def parse(kind: type[Parsed], keys: Any, heading: str = "") -> Parsed:
+    """``keys`` as a table of this ``kind``, or one message about the first thing wrong with them."""
+    place = f"In [{heading}]: " if heading else ""
+    try:
+        return kind.model_validate(keys)
+    except ValidationError as failure:
+        # A misspelt key is also reported as a missing one; the misspelling is the cause.
+        error = min(failure.errors(), key=lambda e: (e["type"] != "extra_forbidden", -len(e["loc"])))
+    if error["type"] == "extra_forbidden":
+        choices = kind.model_fields if len(error["loc"]) == 1 else _inner_keys(kind)
+        raise InputError(f"{place}{unknown_name(error['loc'][-1], choices, 'key')}")
+    if error["type"] == "missing":
+        raise InputError(f"{place}The key {error['loc'][-1]!r} is missing.")
+    key = ".".join(_written_path(keys, error["loc"])) or heading
+    raise InputError(f"{place}{key} = {repr(error['input'])[:80]} is not valid: {error['msg'].lower()}.")
+
+
+def _tables(document: Mapping[str, Any], prefix: str = "") -> Iterator[Table]:
+    known = known_tables()
+    for key, content in document.items():
+        heading = prefix + key
+        if heading in known:
+            for keys in content if isinstance(content, list) else [content]:
+                yield parse(known[heading], keys, heading)
+        elif isinstance(content, dict) and any(name.startswith(f"{heading}.") for name in known):
+            yield from _tables(content, f"{heading}.")
+        else:
+            raise unknown_name(heading, [*Header.model_fields, *known], "key or table")
+
+
+def _by_name(verbs: list[VerbTable]) -> dict[str, VerbTable]:
+    if not verbs:
+        raise InputError("There is nothing to run. Add a table such as [optimize] or [simulate].")
+    named: dict[str, VerbTable] = {}
+    for number, verb in enumerate(verbs, start=1):
+        name = verb.name or (verb.heading if verb.heading not in named else f"{verb.heading}_{number}")
+        if name.casefold() in map(str.casefold, named):
+            raise InputError(f"Two tables have the name {name!r}.")
+        named[name] = verb
+    return named
+
+
+def _written_path(content: Any, location: tuple[int | str, ...]) -> Iterator[str]:
+    """The keys of an error's location, without the names of types that Pydantic puts between them."""
+    for step in location:
+        if isinstance(content, dict) and step in content:
+            content = content[step]
+            yield str(step)
+
+
+def _inner_keys(annotation: Any) -> list[str]:
+    if isinstance(annotation, type) and issubclass(annotation, Keys):
+        fields = annotation.model_fields
+        return [*fields, *(key for field in fields.values() for key in _inner_keys(field.annotation))]
+    return [key for inner in get_args(annotation) for key in _inner_keys(inner)]
+
+
+def _depth(document: Any) -> int:
+    level, depth = [document], 0
+    while level := [item for item in level if isinstance(item, dict | list)]:
+        level = [inner for item in level for inner in (item.values() if isinstance(item, dict) else item)]
+        depth += 1
+    return depth
+
+
+def _typing_hint(text: str, message: str) -> str:
+    found = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    hints = {
+        r"[“”‘’]": 'Use straight quotes ("), not curly ones.',
+        r"\\": "Write paths with forward slashes.",
+        r"\b(None|null)\b": "Write an open side as inf or -inf.",
+        r"\b(True|False)\b": "Write true and false in lower case.",
+        r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+        r"=\s*-?\.\d|=\s*-?\d+\.(\s|$)": "Write a digit on both sides of a decimal point.",
+        r"=\s*\(": "Write a range or a list in square brackets.",
+        r"=\s*(-?[\d.]+ +)?[A-Za-z°]": 'Put names, and values with units, in quotes: "25 degC".',
+    }
+    hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line)), "")
+    return f" The line reads: {line.strip()[:80]} {hint}".rstrip() if line else ""

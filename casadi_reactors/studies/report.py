@@ -1,0 +1,53 @@
+"""The files of a result: JSON, CSV tables, figures and one self-contained page."""
+
+import base64
+import io
+import json
+from typing import TYPE_CHECKING
+
+import jinja2
+from markupsafe import Markup
+
+from .. import __version__
+from ..data.csv_output import csv_bytes
+from .runner import Outcome
+from .storage import INDEX
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def result_files(outcome: Outcome) -> dict[str, bytes]:
+    """The content of each file, by name."""
+    files: dict[str, bytes] = {}
+    sections = []
+    for name, result in outcome.results.items():
+        tables = {f"{name}_{part}.csv": csv_bytes(table) for part, table in result.tables().items()}
+        pictures = {f"{name}_{part}.png": _png(figure) for part, figure in outcome.figures(name).items()}
+        files |= tables | pictures
+        sections.append(
+            {
+                "name": name,
+                "summary": Markup(result.summary().html()),
+                "pictures": {file: base64.b64encode(png).decode() for file, png in pictures.items()},
+                "tables": list(tables),
+            }
+        )
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
+    page = environment.get_template("report.html").render(
+        outcome=outcome, sections=sections, plant=Markup(outcome.plant.summary().html()), version=__version__
+    )
+    files["report.html"] = page.encode()
+    files[INDEX] = json.dumps(
+        outcome.to_dict() | {"files": sorted(files)}, indent=1, allow_nan=False
+    ).encode()
+    return files
+
+
+def _png(figure: "Figure") -> bytes:
+    import matplotlib.pyplot as plt
+
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=120)
+    plt.close(figure)
+    return picture.getvalue()
