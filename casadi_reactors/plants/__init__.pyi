@@ -1,1 +1,5 @@
+from . import laws as laws
+from ._bulk_mma import bulk_mma as bulk_mma
+from ._copolymer import copolymer as copolymer
 from ._flash import flash as flash
+from ._solution_mma import solution_mma as solution_mma
