@@ -1,4 +1,5 @@
 from . import laws as laws
+from ._alkyd import alkyd as alkyd
 from ._bulk_mma import bulk_mma as bulk_mma
 from ._copolymer import copolymer as copolymer
 from ._flash import flash as flash
