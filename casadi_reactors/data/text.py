@@ -1,6 +1,8 @@
 """Text files as people save them."""
 
 import codecs
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
@@ -13,6 +15,19 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "cp949",
+    "cp950",
+    "gb18030",
+    "cp850",
+]
+_BYTES_INSPECTED = 20_000
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
@@ -29,14 +44,38 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def decode(content: bytes, path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, or else the Western Windows code page. Every line ends in a line feed."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    """UTF-8, UTF-16 or UTF-32, or else a Windows code page. Every line ends in a line feed."""
+    for candidate in [encoding] if encoding else _likely_encodings(content):
         try:
-            return content.decode(candidate).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
+            return _with_line_feeds(content.decode(candidate).lstrip("\ufeff"))
+        except UnicodeError:
             continue
-    raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+        except LookupError:
+            raise InputError(f"The encoding {encoding!r} is not known. Write it like 'cp1252'.") from None
+    raise InputError(f"{path} is not text in {encoding or 'a known encoding'}. Save it as UTF-8.")
+
+
+def _with_line_feeds(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _likely_encodings(content: bytes) -> Iterator[str]:
+    if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
+        yield marked
+    elif b"\0" in content[:200]:
+        yield "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    else:
+        yield "utf-8"
+        # Western text has its accents and symbols one or two at a time; other scripts fill whole words.
+        if not re.search(rb"[\x80-\xff]{4}", content[:_BYTES_INSPECTED]):
+            yield "cp1252"
+        yield from _detected_code_pages(content)
+        yield "cp1252"
+
+
+def _detected_code_pages(content: bytes) -> list[str]:
+    from charset_normalizer import from_bytes
+
+    words = re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", content[:_BYTES_INSPECTED])
+    return [match.encoding for match in from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES)]

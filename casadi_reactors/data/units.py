@@ -1,6 +1,8 @@
 """Numbers with units. A unit is free text until it has to be converted; only then is Pint loaded."""
 
+import contextlib
 import functools
+import itertools
 import math
 import re
 from typing import Any, TypeVar
@@ -16,14 +18,27 @@ Numbers = TypeVar("Numbers", float, Array)
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 _LONGEST_UNIT = 60
 _READ_IN_THOUSANDS = {"W": "kW", "J": "kJ", "Pa": "kPa"}
+_DEGREE = r"(?:Â?[°º˚ø¡]|\bdeg(?:rees?)?\.?|\bo(?=[CF]\b))[ _]?"  # ø and ¡ are ° in DOS and Mac files
 _SPELLINGS = (
-    (r"^-$", ""),
-    (r"(?i)(?:[°º]|\bdeg(?:rees?)?)[ _]?C\b|℃|^C$", "degC"),
-    (r"(?i)(?:[°º]|\bdeg(?:rees?)?)[ _]?F\b|℉|^F$", "degF"),
-    (r"[°º]K\b", "K"),
-    (r"(?<=[A-Za-z])([23])\b", r"^\1"),
+    (r"(?i)^(?:[-–—]|none|fraction|frac)$", ""),
+    (rf"(?i){_DEGREE}C(?:elsius)?\b|℃|^C$|^celsius$", "degC"),
+    (rf"(?i){_DEGREE}F(?:ahrenheit)?\b|℉|^F$|^fahrenheit$", "degF"),
+    (rf"(?i){_DEGREE}K\b|^kelvin$", "K"),
+    (r"(?i)^(?:wt|mol|vol|mass)[-. ]*%$|^% ?(?:wt|w/w|v/v)$|^pct$", "%"),
+    (r"(?i)(?<=g)[ _]?KOH", ""),
+    (r"(?<=[A-Za-z²³\d])[.·⋅](?=[A-Za-z])|(?:(?<=m[23²³])|(?<=kg)|(?<=mol))(?=K\b)", " "),
+    (r"(?<=[A-Za-z])\.$", ""),
+    (r"^/", "1/"),
+    (r"(?<=[A-Za-z])([23]|-[123])\b", r"^\1"),
     (r"\$", "dollar"),
 )
+_COMMON = (
+    "s sec secs second seconds ms min mins minute minutes h hr hrs hour hours d day days K degC degF C F "
+    "kelvin celsius Pa kPa MPa bar mbar atm psi mmHg g kg mg lb mol kmol mmol L mL gal m cm mm ft W kW J kJ "
+    "cal kcal Btu cP rpm Hz V mV mA ppm pct percent KOH"
+)
+COMMON_UNITS = {unit.casefold(): unit for unit in _COMMON.split()}
+"""Units that are recognised in a header without brackets, and in any letter case."""
 
 
 def to_number(quantity: object, unit: str, name: str) -> float:
@@ -53,12 +68,21 @@ def convert(values: Numbers, given: str, wanted: str, name: str) -> Numbers:
         return values
     import pint
 
-    try:
-        converted: Numbers = _registry().convert(values, _parse(given, name), _parse(wanted, name))
-    except pint.PintError:
-        expected = f"is in {wanted}" if wanted else "is declared without a unit"
-        raise InputError(f"{name} {expected}, so it cannot be given in {given or '-'}.") from None
-    return converted
+    # Pint counts a revolution as 2 pi, but to an engineer 60 rpm is 1/s.
+    turns = "rpm" if "rad" in given + wanted else "(1/min)"
+    sources, targets = (_readings(re.sub(r"(?i)\brpm\b", turns, unit)) for unit in (given, wanted))
+    for source, target in itertools.product(sources, targets):
+        with contextlib.suppress(pint.PintError):
+            converted: Numbers = _registry().convert(values, source, target)
+            return converted
+    if given.replace(" ", "").casefold() == wanted.replace(" ", "").casefold():
+        return values
+    if not (sources and targets):
+        raise InputError(
+            f"The unit {(wanted if sources else given)[:_LONGEST_UNIT]!r} of {name} is not known."
+        )
+    expected = f"is in {wanted}" if wanted else "is declared without a unit"
+    raise InputError(f"{name} {expected}, so it cannot be given in {given or '-'}.")
 
 
 def format_quantity(value: float, unit: str = "", digits: int = 4) -> str:
@@ -74,18 +98,23 @@ def label(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
-def _parse(unit: str, name: str) -> Any:
+def _readings(unit: str) -> list[Any]:
+    """What ``unit`` may mean, the literal reading first: ``J/kg K`` may be J/(kg K), and ``MIN`` min."""
     spelling = unit.strip()
+    if len(spelling) > _LONGEST_UNIT:
+        return []
     for pattern, replacement in _SPELLINGS:
         spelling = re.sub(pattern, replacement, spelling)
     # Pint works out towers of powers in whole numbers, which would never end.
-    tower = re.search(r"(\^|\*\*)[\s(+\-\d.]*[\s)]*(\^|\*\*)", spelling)
-    try:
-        if len(unit) > _LONGEST_UNIT or tower:
-            raise ValueError(unit)
-        return _registry().parse_units(spelling)
-    except Exception:  # Pint lets the errors of Python's tokenizer and arithmetic through
-        raise InputError(f"The unit {unit[:_LONGEST_UNIT]!r} of {name} is not known.") from None
+    if re.search(r"(\^|\*\*)[\s(+\-\d.]*[\s)]*(\^|\*\*)", spelling):
+        return []
+    recased = re.sub(r"[A-Za-z]+", lambda word: COMMON_UNITS.get(word[0].casefold(), word[0]), spelling)
+    grouped = [re.sub(r"/([^/()]+)$", r"/(\1)", text) for text in (spelling, recased)]
+    readings = []
+    for text in dict.fromkeys([spelling, recased, *grouped]):
+        with contextlib.suppress(Exception):  # Pint lets the errors of Python's tokenizer through
+            readings.append(_registry().parse_units(text))
+    return readings
 
 
 @functools.cache

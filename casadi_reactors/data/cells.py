@@ -1,0 +1,58 @@
+"""Columns of cells as numbers or times. What is neither gets a message with its place."""
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .headers import exact_matches, loose_matches
+from .numbers import read_numbers, without_gaps
+from .options import Options, settled_by
+from .places import cell_place, first_cell
+from .timestamps import UNDATED, holds_timestamps, read_timestamps
+
+
+def as_far_as_possible(column: pd.Series, options: Options) -> pd.Series:
+    """Numbers and times where cells hold them. Other text stays, to be refused if the column is used."""
+    is_time = holds_timestamps(column)
+    values = read_timestamps(column, options.day_first) if is_time else read_numbers(column, options)
+    unread = values.isna() & column.notna()
+    return values.astype(object).mask(unread, column.astype(object)) if unread.any() else values
+
+
+def as_numbers(column: pd.Series, options: Options) -> pd.Series:
+    """Finite numbers, and NaN in the gaps."""
+    column = without_gaps(column, options.missing)
+    numbers = read_numbers(column, options)
+    wrong = (numbers.isna() & column.notna()) | np.isinf(numbers)
+    if wrong.any():
+        text = str(column[wrong].iloc[0])[:60]
+        raise InputError(
+            f"{first_cell(column, wrong)} is not a number. Correct it or, if it stands for a gap, "
+            + settled_by(f"missing=[{text!r}]")
+        )
+    return numbers
+
+
+def as_times(table: pd.DataFrame, header: str, options: Options) -> pd.Series:
+    """Numbers, timestamps or durations, one in every row. Times of day join a column of dates."""
+    column = without_gaps(table[header], ())
+    if column.isna().any():
+        raise InputError(f"{cell_place(column, int(column.isna().argmax()))}: the row has no time.")
+    if not holds_timestamps(column):
+        return as_numbers(column, options)
+    times = _as_timestamps(column, options)
+    others = [other for other in table.columns if other != header]
+    dates = exact_matches("date", others) or loose_matches("date", others)
+    if len(dates) != 1 or not (times.dtype.kind == "m" or times.iloc[0].year == UNDATED.year):
+        return times
+    if not holds_timestamps(days := without_gaps(table[dates[0]], ()).ffill()):
+        return times
+    since_midnight = times - times.dt.floor("D") if times.dtype.kind == "m" else times - times.dt.normalize()
+    return (_as_timestamps(days, options).dt.normalize() + since_midnight).rename(header)
+
+
+def _as_timestamps(column: pd.Series, options: Options) -> pd.Series:
+    stamps = read_timestamps(column, options.day_first)
+    if stamps.isna().any():
+        raise InputError(f"{first_cell(column, stamps.isna())} is not a date or a time like the others.")
+    return stamps

@@ -1,0 +1,93 @@
+"""Headers: the name and the unit in them, and which header is meant by which name."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+
+from .units import COMMON_UNITS
+
+_NAME_AND_UNIT = (
+    re.compile(r"(.+?)[\s_,/]*\[([^\[\]]*)\]"),
+    re.compile(r"(.+?)[\s_,/]*\(((?:[^()]|\([^()]*\))*)\)"),
+    re.compile(r"(.+?)\s*\{([^{}]*)\}"),
+)
+_NAME_AND_BARE_UNIT = re.compile(r"(.+?)(?:\s*[,/]\s*|\s+in\s+|\s+)(\S.*)")
+# After a short symbol an ending is a subscript: T_F is the feed's temperature, V_L the liquid's volume.
+_NAME_AND_ENDING = re.compile(r"(?i)(.*[a-z]{4}|t(?=_(?:s|min|h)$)|.+(?=_(?:deg[CF]|pct)$))_([a-z]+)")
+_TIME_NAMES = ("time", "t", "elapsedtime", "elapsed", "timestamp", "datetime", "date")
+
+
+def tidy(header: object) -> str:
+    """A header without the spaces and marks that cannot be seen."""
+    visible = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFC", str(header)))
+    return " ".join(visible.split())
+
+
+def looks_like_unit(text: str) -> bool:
+    if re.fullmatch(r"\[.*\]|\(.*\)|-|(?i:[hms]+(:[hms]+)+)", text) or re.search(r"[%°º℃]|(?i:^deg)", text):
+        return True
+    words = re.findall(r"[^\W\d_²³]+", text)
+    return bool(words) and all(word.casefold() in COMMON_UNITS for word in words)
+
+
+def split_header(header: str) -> tuple[str, str]:
+    """The name and the unit of ``T [degC]``, ``T (°C)``, ``T / K`` or ``time_min``."""
+    for pattern in _NAME_AND_UNIT:
+        if match := pattern.fullmatch(header):
+            return match[1], match[2].strip()
+    for pattern in (_NAME_AND_BARE_UNIT, _NAME_AND_ENDING):
+        match = pattern.fullmatch(header)
+        if match and looks_like_unit(match[2]):
+            return match[1], match[2]
+    return header, ""
+
+
+def folded(name: str) -> str:
+    """``name`` without the differences that people do not mean: letter case, spaces and underscores."""
+    return re.sub(r"[\s_\-/]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def exact_matches(name: str, headers: Sequence[str]) -> list[str]:
+    return [h for h in headers if h == name] or [h for h in headers if split_header(h)[0] == name]
+
+
+def loose_matches(name: str, headers: Sequence[str]) -> list[str]:
+    return [h for h in headers if folded(name) in (folded(h), folded(split_header(h)[0]))]
+
+
+def matches(name: str, headers: Sequence[str]) -> list[str]:
+    return exact_matches(tidy(name), headers) or loose_matches(name, headers)
+
+
+def time_matches(headers: Sequence[str]) -> list[str]:
+    """The headers under the most usual name for time. A capital T is a temperature."""
+    for name in _TIME_NAMES:
+        found = [h for h in headers if split_header(h)[0] == "t"] if name == "t" else matches(name, headers)
+        if found:
+            return found
+    return []
+
+
+def assign(
+    names: Sequence[str], headers: Sequence[str], chosen: Mapping[str, str], variables: Collection[str]
+) -> dict[str, list[str]]:
+    """The headers that could be meant by each of ``names``, some of whose headers the user has ``chosen``.
+
+    Letter case is ignored only where that cannot confuse two of the ``variables``, such as Q and q.
+    """
+    found = {name: matches(chosen[name], headers) for name in names if name in chosen}
+
+    def free() -> list[str]:
+        return [h for h in headers if not any(h in taken for taken in found.values())]
+
+    found |= {name: exact_matches(name, free()) for name in names if name not in chosen}
+    known = {*variables, *names}
+    unclaimed = [h for h in free() if h not in known and split_header(h)[0] not in known]
+    if "time" in names and "time" not in chosen and not found["time"]:
+        found["time"] = time_matches(unclaimed)
+    for name in names:
+        if not found[name] and name not in chosen:
+            twins = [other for other in known if folded(other) == folded(name)]
+            candidates = [h for h in free() if h in unclaimed]
+            found[name] = loose_matches(name, candidates) if len(twins) == 1 else []
+    return {name: found[name] for name in names}

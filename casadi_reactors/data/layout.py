@@ -1,0 +1,142 @@
+"""The layout of a sheet: titles, the header, a row of units, the data, and notes below them."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, warn
+from .headers import looks_like_unit, split_header, tidy
+from .numbers import GAPS, is_number
+from .options import settled_by
+from .places import first_cell, source_of
+from .timestamps import is_timestamp
+from .units import label
+
+ROWS_INSPECTED = 300
+
+Row = Sequence[str]
+
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|avg|min(imum)?|max(imum)?|std\.? ?dev)\W*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``headers`` carry their units. ``start`` is the position of the first row below them."""
+
+    headers: list[str]
+    start: int
+
+
+def find_layout(rows: Sequence[Row], header_line: int | None = None) -> Layout | None:
+    """The layout that the first ``rows`` of a sheet show, if they hold a table."""
+    header = _header_position(rows) if header_line is None else header_line - 1
+    if header is None or header >= len(rows) or not any(rows[header]):
+        return None
+    names = [tidy(cell) for cell in rows[header]]
+    names[0] = names[0].lstrip("#% ")
+    below = next((i for i in range(header + 1, len(rows)) if any(rows[i])), None)
+    if below is None or not _is_units_row(rows[below]):
+        return Layout(names, header + 1)
+    units = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", tidy(cell).lstrip("# ")) for cell in rows[below]]
+    units += [""] * len(names)
+    return Layout([label(name, name and unit) for name, unit in zip(names, units, strict=False)], below + 1)
+
+
+def no_table(source: str) -> InputError:
+    return InputError(
+        f"{source} holds no table: no row of headers has rows of numbers below it. If there is one, "
+        + settled_by("header_line= or separator=")
+    )
+
+
+def value_positions(row: Row) -> tuple[int, ...]:
+    return tuple(i for i, cell in enumerate(row) if is_number(cell) or is_timestamp(cell))
+
+
+def _text_positions(row: Row) -> set[int]:
+    return {i for i, cell in enumerate(row) if cell.casefold() not in GAPS} - {*value_positions(row)}
+
+
+def _header_position(rows: Sequence[Row]) -> int | None:
+    """The last row that names the columns of numbers, before the first row that looks like most others."""
+    values = [value_positions(row) for row in rows]
+    if not any(values):
+        return None
+    usual = Counter(filter(None, values[::-1])).most_common(1)[0][0]
+    named = set(usual[1:] or usual)  # the first column may be a nameless row number
+    header: int | None = None
+    for position, row in enumerate(rows):
+        text = _text_positions(row)
+        if header is not None and usual[0] in values[position] and not text & set(usual):
+            return header
+        is_heading = named <= text and not values[position]
+        if is_heading and not (header is not None and _belongs_to_header(row, rows[header])):
+            header = position
+    return None
+
+
+def _belongs_to_header(row: Row, header: Row) -> bool:
+    is_note = row[0].startswith("#") and not header[0].startswith("#")
+    return is_note or _is_units_row(row)
+
+
+def _is_units_row(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    has_values = any(row[i] != "1" for i in value_positions(row))
+    return (
+        not has_values and bool(_text_positions(row)) and 2 * sum(map(looks_like_unit, cells)) >= len(cells)
+    )
+
+
+def data_rows(body: pd.DataFrame, headers: Sequence[str]) -> pd.DataFrame:
+    """``body`` under its ``headers``, without empty rows, comments, repeated headers and closing notes."""
+    body = body.dropna(how="all")
+    names = [*headers, *[""] * body.shape[1]][: body.shape[1]]
+    kept = [bool(name) or body[position].notna().any() for position, name in enumerate(names)]
+    body = body.set_axis([name or f"column {i + 1}" for i, name in enumerate(names)], axis=1).loc[:, kept]
+    if len(body) and not pd.api.types.is_numeric_dtype(body.iloc[:, 0]):
+        body = _without_closing_notes(body[~_is_remark(body)])
+    if body.empty:
+        raise InputError(f"{source_of(body)} has headers but no rows of data.")
+    return body
+
+
+def _is_remark(body: pd.DataFrame) -> pd.Series:
+    first, header = body.iloc[:, 0], body.columns[0]
+    comments = [
+        cell for cell in first.unique() if isinstance(cell, str) and re.match(r"#(?![\dA-Z/]+\b)", cell)
+    ]
+    return first.isin([*comments, header, split_header(header)[0]])
+
+
+def _without_closing_notes(body: pd.DataFrame) -> pd.DataFrame:
+    last = body.tail(ROWS_INSPECTED).replace({np.nan: ""}).astype(str).to_numpy().tolist()
+    count = 0
+    while count < len(last) and _is_closing_note(last[-1 - count]):
+        count += 1
+    if count:
+        lines = listing(map(str, body.index[-count:]))
+        warn(f"{source_of(body)}: the notes or totals below the table are not read as data (line {lines}).")
+    return body.iloc[: len(body) - count]
+
+
+def _is_closing_note(row: Row) -> bool:
+    return bool(_SUMMARY.fullmatch(row[0])) or (
+        len(row) > 1 and not any(row[1:]) and not value_positions(row)
+    )
+
+
+def refuse_surplus(body: pd.DataFrame, width: int) -> None:
+    """A number beyond the last header shows that a row was split in the wrong places."""
+    for position in body.columns[width:]:
+        cells = body[position].rename(position + 1)
+        numbers = cells.astype(str).map(is_number, na_action="ignore").eq(True)
+        if numbers.any():
+            raise InputError(
+                f"{first_cell(cells, numbers)} stands beyond the {width} headers. Is there a comma within a "
+                "number, or is a header missing?"
+            )

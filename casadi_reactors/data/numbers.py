@@ -1,0 +1,93 @@
+"""Numbers as they are written in cells: with a point or a comma, with or without groups of thousands."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .options import Options, settled_by
+from .places import first_cell
+
+GAPS = frozenset({"", "-", "--", "---", "–", "—", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null", "none"})
+
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_PLAIN_CHARACTERS = str.maketrans("−–dD\xa0\u202f\u2009'’", "--ee     ")
+
+
+def _written_with(mark: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{_OTHER_MARK[mark]} ]\d{{3}})+"
+    return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_NUMBER = {mark: _written_with(mark) for mark in _OTHER_MARK}
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text.translate(_PLAIN_CHARACTERS)) for pattern in _NUMBER.values())
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of those cells that can be read in only one way."""
+    plain = [cell.translate(_PLAIN_CHARACTERS) for cell in cells]
+    readings = ([mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)] for cell in plain)
+    return {marks[0] for marks in readings if len(marks) == 1}
+
+
+def without_gaps(column: pd.Series, missing: Sequence[str]) -> pd.Series:
+    """``column`` with its text stripped, and NaN in every cell that stands for no value."""
+    if pd.api.types.is_numeric_dtype(column):
+        codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
+        return column.mask(column.isin(codes)) if len(codes) else column
+    if column.dtype.kind in "mM":
+        return column
+    gaps = GAPS | {str(text).casefold() for text in missing}
+
+    def stripped(cell: object) -> object:
+        text = cell.strip() if isinstance(cell, str) else None
+        return cell if text is None else np.nan if text.casefold() in gaps else text
+
+    cleaned = column.astype(object).map(stripped).infer_objects()
+    return without_gaps(cleaned, missing) if pd.api.types.is_numeric_dtype(cleaned) else cleaned
+
+
+def read_numbers(column: pd.Series, options: Options) -> pd.Series:
+    """The numbers of a column without gap marks, with NaN where a cell holds anything else."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.astype(float)
+    # A log repeats its values, so each is read once.
+    codes, distinct = pd.factorize(column.astype(object))
+    cells = pd.Series(distinct, dtype=object)
+    is_text = cells.map(type).eq(str)
+    text = cells[is_text].str.translate(_PLAIN_CHARACTERS)
+    numbers = cells.map(lambda cell: cell if isinstance(cell, int | float | np.number) else np.nan)
+    numbers = numbers.astype(float)
+    for mark, written in _by_mark(text, column, options).items():
+        digits = written.str.translate({ord(mark): ".", ord(_OTHER_MARK[mark]): None, ord(" "): None})
+        numbers[written.index] = digits.astype(float)
+    values = np.append(numbers.to_numpy(), np.nan)[codes]
+    return pd.Series(values, column.index, name=column.name)
+
+
+def _by_mark(text: pd.Series, column: pd.Series, options: Options) -> dict[str, pd.Series]:
+    """The cells of ``text`` that are numbers, by their decimal mark."""
+    if options.decimal:
+        return {options.decimal: text[text.str.fullmatch(_NUMBER[options.decimal])]}
+    fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _NUMBER.items()}
+    certain = {mark: fits[mark] & ~fits[other] for mark, other in _OTHER_MARK.items()}
+    proven = [mark for mark in certain if certain[mark].any()]
+    mark = proven[0] if len(proven) == 1 else column.attrs.get("decimal", ".")
+    other = _OTHER_MARK[mark]
+
+    undecided = text[fits[mark] & fits[other]]
+    doubtful = undecided[undecided.str.fullmatch(_EITHER_WAY) & undecided.str.contains(other, regex=False)]
+    if len(doubtful) and not text[certain[mark]].str.contains(other, regex=False).any():
+        written = doubtful.iloc[0]
+        raise InputError(
+            f"{first_cell(column, column.isin(doubtful) | column.eq(written))} is ambiguous: it may be "
+            f"{written.replace(other, '.')} or {written.replace(other, '')}. To name the decimal mark, "
+            + settled_by("decimal=',' or decimal='.'")
+        )
+    return {mark: text[fits[mark]], other: text[certain[other]]}

@@ -1,0 +1,33 @@
+"""Where in a table something stands, for messages.
+
+A table that was read from a file has the lines as its index and the file in its ``attrs``. Both stay with it
+when a user selects rows or adds columns.
+"""
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+LINE = "line"
+
+
+def source_of(table: pd.DataFrame | pd.Series) -> str:
+    return str(table.attrs.get("source", "the data"))
+
+
+def row_place(table: pd.DataFrame | pd.Series, row: Hashable) -> str:
+    """``row`` is a label of the index."""
+    return f"{source_of(table)}, {LINE if table.index.name == LINE else 'row'} {row}"
+
+
+def cell_place(column: pd.Series, position: int) -> str:
+    row = column.index[position]
+    # In a historian export each tag of a row came from a line of its own.
+    row = column.attrs.get("lines_of_text", {}).get(column.name, {}).get(str(column.iloc[position]), row)
+    return f"{row_place(column, row)}, column {column.name!r}"
+
+
+def first_cell(column: pd.Series, chosen: pd.Series) -> str:
+    """The place and the content of the first cell that is ``chosen``, as the start of a message."""
+    position = int(chosen.to_numpy().argmax())
+    return f"{cell_place(column, position)}: {str(column.iloc[position])[:60]!r}"

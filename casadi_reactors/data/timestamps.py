@@ -1,0 +1,131 @@
+"""Dates, times of day and durations, as they are written in cells."""
+
+import datetime
+import re
+
+import pandas as pd
+
+from ..errors import InputError
+from .headers import split_header
+from .options import settled_by
+from .places import first_cell
+
+UNDATED = pd.Timestamp("1900-01-01")
+"""The day on which times of day are put when they have no date."""
+DAY = pd.Timedelta(days=1)
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"(?:[a-z]{3,9},? )?"
+    rf"(?:\d{{1,4}}[-/]\d\d?[-/]\d{{1,4}}|\d{{4}}\.\d\d?\.\d\d?|\d\d?\. ?\d\d?\. ?(?:\d\d){{1,2}}"
+    rf"|\d{{1,4}}[-. ]*{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
+)
+_TIME = (
+    r"(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?(?:[.,](?P<fraction>\d+))?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
+)
+_STAMP = re.compile(rf"^(?P<date>{_DATE})?[\sT,_]*(?:{_TIME})?$", re.IGNORECASE)
+_DAY_AND_MONTH = re.compile(r"(?<![\d\-/.])(\d\d?)([-/.]) ?(\d\d?)[-/.]")
+
+
+def is_timestamp(cell: object) -> bool:
+    if isinstance(cell, str):
+        return any(map(str.isdigit, cell)) and bool(_STAMP.match(cell))
+    return isinstance(cell, datetime.date | datetime.time | datetime.timedelta) and cell is not pd.NaT
+
+
+def holds_timestamps(column: pd.Series) -> bool:
+    """Whether most of the first cells are dates, times of day or durations."""
+    if column.dtype.kind in "mMfiub":
+        return column.dtype.kind in "mM"
+    return bool(column.dropna().head(20).astype(object).map(is_timestamp).mean() >= 0.5)
+
+
+def read_timestamps(column: pd.Series, day_first: bool | None) -> pd.Series:
+    """A column without gap marks as timestamps or durations, with NaT where a cell holds anything else."""
+    if column.dtype.kind in "mM":
+        return column
+    text = column.astype(object).map(_as_text, na_action="ignore")
+    if re.match(r"\d{4}-\d\d-\d\d[ T\d:.]*$", str(text.dropna().iloc[0])):
+        try:
+            return pd.to_datetime(text, format="ISO8601")
+        except ValueError:
+            pass  # not every cell is as regular as the first
+    parts = text.str.extract(_STAMP)
+    if parts["date"].isna().all():
+        return _without_date(parts, column)
+    days = {date: _day(date, first) for date, first in _day_orders(parts["date"], column, day_first).items()}
+    stamps = pd.to_datetime(parts["date"].map(days)) + _since_midnight(parts).fillna(pd.Timedelta(0))
+    if parts["zone"].notna().any():
+        offsets = {zone: _offset(zone) for zone in parts["zone"].dropna().unique()}
+        stamps = (stamps - pd.to_timedelta(parts["zone"].map(offsets))).dt.tz_localize("UTC")
+    return stamps.rename(column.name)
+
+
+def _as_text(cell: object) -> str:
+    if not isinstance(cell, datetime.timedelta):
+        return str(cell)
+    minutes, seconds = divmod(cell.total_seconds(), 60)
+    return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+
+
+def _since_midnight(parts: pd.DataFrame) -> pd.Series:
+    hours, minutes, seconds = (parts[name].astype(float) for name in ("hours", "minutes", "seconds"))
+    if parts["half"].notna().any():
+        afternoon = parts["half"].isin(["p", "P"])
+        hours = hours.where(parts["half"].isna(), hours % 12 + 12 * afternoon)
+    whole = 3600 * hours.where(hours < 1e6) + 60 * minutes + seconds.fillna(0)
+    return pd.to_timedelta(whole, unit="s") + _fraction(parts)
+
+
+def _fraction(parts: pd.DataFrame) -> pd.Series:
+    digits = parts["fraction"].dropna().astype(str)
+    seconds = ("0." + digits).astype(float).to_numpy()
+    fraction = pd.Series(0.0, parts.index)
+    fraction[parts["fraction"].notna()] = seconds
+    return pd.to_timedelta(fraction.mul(1e6).round(), unit="us")
+
+
+def _without_date(parts: pd.DataFrame, column: pd.Series) -> pd.Series:
+    """Durations, or times of day, which may pass midnight."""
+    times, form = _since_midnight(parts), split_header(str(column.name))[1].casefold()
+    is_duration = times.max() >= DAY or times.dropna().head(1).eq(pd.Timedelta(0)).all()
+    if parts["seconds"].isna().all():
+        if re.fullmatch(r"m+(in)?:s+(ec)?", form) or parts["fraction"].notna().any():
+            return ((times - _fraction(parts)) / 60 + _fraction(parts)).rename(column.name)
+        if is_duration and not form.startswith("h"):
+            name = split_header(str(column.name))[0]
+            raise InputError(
+                f"{first_cell(column, times.eq(times.max()))} is ambiguous: it may be hours and minutes, or "
+                "minutes and seconds. To say which, " + settled_by(f"units={{{name!r}: 'hh:mm'}} or 'mm:ss'")
+            )
+    times += DAY * times.ffill().diff().lt(-DAY / 2).cumsum()
+    return (times if is_duration else UNDATED + times).rename(column.name)
+
+
+def _day_orders(dates: pd.Series, column: pd.Series, day_first: bool | None) -> dict[str, bool]:
+    """For each distinct date, whether its day comes before its month."""
+    fields = {date: _DAY_AND_MONTH.search(date) for date in dates.dropna().unique()}
+    found = [match for match in fields.values() if match]
+    if day_first is None and found:
+        day_first = any(int(match[1]) > 12 or match[2] == "." for match in found)
+        if not day_first and all(int(match[3]) <= 12 for match in found):
+            raise InputError(
+                f"{first_cell(column, dates.eq(found[0].string))} is ambiguous: the day or the month may "
+                "come first. To say which, " + settled_by("day_first=True or day_first=False")
+            )
+    return {date: bool(match and day_first) for date, match in fields.items()}
+
+
+def _day(date: str, day_first: bool) -> pd.Timestamp:
+    match = _DAY_AND_MONTH.search(date)
+    if match:
+        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
+        year = date[match.end() :].strip()
+        date = f"{year if len(year) == 4 else '20' + year}-{month}-{day}"
+    return pd.to_datetime(date, format="%Y-%m-%d" if match else "mixed", errors="coerce")
+
+
+def _offset(zone: str) -> pd.Timedelta:
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (-1 if zone[0] == "-" else 1) * pd.Timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))

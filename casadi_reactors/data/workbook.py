@@ -1,0 +1,83 @@
+"""Spreadsheets: xlsx, xlsm, xlsb, xls and ods."""
+
+import io
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, unknown_name
+from .layout import ROWS_INSPECTED, Layout, data_rows, find_layout, no_table
+from .numbers import proven_marks, without_gaps
+from .options import Options, settled_by
+from .places import LINE
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+Cells = list[list[Any]]
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def read_workbook(content: bytes, source: str, options: Options, most_bytes: int) -> pd.DataFrame:
+    """The cells of the one sheet that holds a table, or of the chosen one, indexed by row number."""
+    from python_calamine import CalamineError
+
+    try:
+        _refuse_large(content, source, most_bytes)
+        sheets = _read_sheets(content, source, options.sheet)
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"{source} cannot be opened as a workbook: {error}.") from None
+    layouts = {name: layout for name, rows in sheets.items() if (layout := _layout(rows, options))}
+    if not layouts:
+        raise no_table(source)
+    name, *others = layouts
+    if others:
+        raise InputError(
+            f"{source} has tables on several sheets: {listing(layouts)}. To choose one, "
+            + settled_by(f"sheet={name!r}")
+        )
+    rows, start = sheets[name], layouts[name].start
+    body = pd.DataFrame(rows[start:], pd.Index(np.arange(start, len(rows)) + 1, name=LINE), dtype=object)
+    body = body.apply(without_gaps, missing=options.missing) if len(body) else body
+    typed = (cell for row in rows[start : start + ROWS_INSPECTED] for cell in row if isinstance(cell, str))
+    body.attrs = {
+        "source": f"{source}, sheet {name!r}",
+        "decimal": "," if proven_marks(typed) == {","} else ".",
+    }
+    return data_rows(body, layouts[name].headers)
+
+
+def _refuse_large(content: bytes, source: str, most_bytes: int) -> None:
+    if content.startswith(_ZIP):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > most_bytes:
+            raise InputError(
+                f"{source} unpacks to {size / 1e6:.1f} MB; the limit is {most_bytes / 1e6:g} MB."
+            )
+
+
+def _read_sheets(content: bytes, source: str, chosen: str | int | None) -> dict[str, Cells]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    every = [sheet.name for sheet in sheets]
+    if chosen is None:
+        names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    elif str(chosen) in every:
+        names = [str(chosen)]
+    elif isinstance(chosen, int) and 1 <= chosen <= len(every):
+        names = [every[chosen - 1]]
+    else:
+        raise InputError(f"{source}: {unknown_name(chosen, every, 'sheet')}")
+    return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+
+
+def _layout(rows: Cells, options: Options) -> Layout | None:
+    first = rows[: ROWS_INSPECTED + (options.header_line or 0)]
+    return find_layout([[str(cell).strip() for cell in row] for row in first], options.header_line)
