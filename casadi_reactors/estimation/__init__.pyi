@@ -1,0 +1,1 @@
+from ._geometric import geometric as geometric

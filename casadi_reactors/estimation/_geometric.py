@@ -1,0 +1,161 @@
+"""The geometric observer: the model, corrected through the inverse of its observability map."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
+
+import numpy as np
+
+from ..analysis.observability_map import SINGULAR, ObservabilityMap, estimation_model, is_linear, measurable
+from ..data.units import Quantity
+from ..errors import InputError, listing
+from ..model.blocks import DEFAULT_DAMPING
+from ..model.plant import Plant
+from ..solvers.box import bounds_of
+from ..solvers.consistency import nearby_consistent
+from ._chains import Chain
+from ._observer import Design, Observer, build_observer
+from ._settings import Setting, chosen, positive, typical_rate
+
+_SPEED_UP = 3.0
+_TIME_CONSTANTS_TO_SETTLE = 4.0
+_NEIGHBOURS = 8
+_NEIGHBOURHOOD = 0.05  # of a scale
+
+
+def geometric(
+    plant: Plant,
+    indices: Mapping[str, int] | None = None,
+    rate: Setting = None,
+    damping: Setting = None,
+    integral: bool | Sequence[str] = False,
+    *,
+    measured: Sequence[str] = (),
+    estimate: Sequence[str] = (),
+    settling: Setting = None,
+    lab: Sequence[str] = (),
+    deadbeat: bool | Sequence[str] = False,
+    spread: bool = True,
+    filters: Mapping[str, Quantity] | None = None,
+    unmeasured: Sequence[str] = (),
+    exact: bool | None = None,
+) -> Observer:
+    """An observer for any ODE or DAE plant, as a block for `connect`, `replay` or `live`.
+
+    Each output y = h(x) of index κ heads a chain φ = (h, L_f h, ..., L_f^(κ-1) h), and
+
+        dx̂/dt = f(x̂, u) + (dφ/dx)⁻¹ (c_1, ..., c_κ) (y - h(x̂)),
+
+    where the c_i are the coefficients of the error polynomial (Hernández Escoto, 1998). As many states are
+    corrected as the indices add up to. The others are chosen for you and follow the model, which must be
+    stable for them. The correction fades out where dφ/dx turns singular.
+
+    The block starts at the plant's values and reads its inputs and disturbances. Estimates are named
+    ``c_hat``, gains ``observer.rate_T`` and ``observer.damping_T``, and its model's parameters ``observer.k0``.
+
+    Example:
+        >>> observer = geometric(plant.replace(c=0.3), indices={"T": 2}, rate={"T": 5.0})
+        >>> simulate(connect(plant, observer), times)["c_hat"]
+
+    Args:
+        plant: The model. Its values are the first estimate.
+        indices: For each measured variable, how many states it is to determine. See `observability`.
+        rate: ω, for all outputs or by name. The default is three times the plant's typical rate.
+        damping: ζ, for all outputs or by name; 0.71 by default.
+        integral: Whether all outputs, or which, get an integral state that removes their offset.
+        measured: In place of ``indices``: the outputs, which then share all observable states evenly.
+        estimate: Parameters or disturbances to follow as extra states. The indices must count them.
+        settling: In place of ``rate``: the time in which the error dies out, 4/(ζω), or 4/ω at order 1.
+        lab: The outputs in ``indices`` that come from laboratory samples. `replay` finds them by itself.
+        deadbeat: Whether all laboratory outputs, or which, are corrected in the fewest possible samples.
+        spread: Whether the integral state of an output in ``lab`` acts between samples, or only at them.
+        filters: Inputs to smooth, with the rate of each filter. It also gives any derivatives that φ needs.
+        unmeasured: Inputs or disturbances that are not read, and stay at the model's values.
+        exact: Whether the gains allow for the model's own dynamics, as in Ackermann's formula. Without that
+            the poles are only near the assigned ones, and ω must exceed the plant's rates. By default it is
+            done for linear plants.
+    """
+    model = estimation_model(plant, estimate)
+    indices = _read_indices(model, indices, measured)
+    seen = _regular_map(model, indices)
+    corrected = seen.corrected_states(seen.matrix(indices))
+    for name in chosen(estimate, seen.states, "state") - {seen.states[state] for state in corrected}:
+        raise InputError(f"The indices {indices} do not reach {name}. Raise one, or estimate less.")
+
+    names = list(indices)
+    rates = positive(rate, names, "rate", f"1/{model.time_unit}" if model.time_unit else "")
+    times = positive(settling, names, "settling time", model.time_unit)
+    for name in rates.keys() & times.keys():
+        raise InputError(f"Give a rate or a settling time for {name}, not both.")
+    dampings = dict.fromkeys(names, DEFAULT_DAMPING) | positive(damping, names, "damping")
+    summed, sampled, quickest = (chosen(option, names, "output") for option in (integral, lab, deadbeat))
+    chains = {}
+    for name, index in indices.items():
+        if name in times:
+            decay = dampings[name] if index + (name in summed) > 1 else 1.0
+            rates[name] = _TIME_CONSTANTS_TO_SETTLE / (decay * times[name])
+        chains[name] = Chain(
+            index,
+            rates.get(name) or _SPEED_UP * typical_rate(model),
+            dampings[name],
+            integral=name in summed,
+            online=name not in sampled,
+            deadbeat=name in quickest,
+            spread=spread or name not in sampled,
+        )
+
+    driving = model.names("input", "disturbance", "reading")
+    read = [name for name in driving if name not in chosen(unmeasured, driving, "input or disturbance")]
+    smoothing = positive(filters, read, "filter", f"1/{model.time_unit}" if model.time_unit else "")
+    exact = is_linear(model, names) if exact is None else exact
+    reference = seen.gradients(indices)
+    return build_observer(Design(model, chains, corrected, reference, read, smoothing, exact))
+
+
+def _read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequence[str]) -> dict[str, int]:
+    if indices is None:
+        names = measurable(model, measured)
+        counts = max((seen.observable_directions()[1] for seen in _maps(model, names)), key=_total)
+        for name in (name for name in names if not counts[name]):
+            raise InputError(f"{name} adds nothing to what the other outputs show. Leave it out, or use ekf.")
+        return counts
+    if measured or not isinstance(indices, Mapping):
+        raise InputError("Give either indices, as in {'T': 2}, or the names in measured=[...].")
+    for name in measurable(model, list(indices)):
+        if not isinstance(indices[name], Integral) or indices[name] < 1:
+            raise InputError(f"The index of {name} must be a whole number from 1, not {indices[name]!r}.")
+    if _total(indices) > model.equations.nx:
+        raise InputError(
+            f"The indices add up to {_total(indices)}, but only {listing(model.names('state'))} can be "
+            "observed. Lower them, or add parameters with estimate=[...]."
+        )
+    return {name: int(index) for name, index in indices.items()}
+
+
+def _total(indices: Mapping[str, int]) -> int:
+    return sum(indices.values())
+
+
+def _regular_map(model: Plant, indices: Mapping[str, int]) -> ObservabilityMap:
+    """The map at the model's values or, if only those are singular, beside them."""
+    for seen in _maps(model, list(indices)):
+        if seen.smallest_singular_value(indices) > SINGULAR:
+            return seen
+    basis, counts = seen.observable_directions()
+    feasible = {name: count for name, count in counts.items() if count}
+    raise InputError(
+        f"The indices {dict(indices)} are not observable: the measurements determine {len(basis)} of the "
+        f"{len(seen.states)} states. "
+        + (f"The indices {feasible} work; observability() lists others." if feasible else "Measure more.")
+    )
+
+
+def _maps(model: Plant, measured: Sequence[str]) -> Iterator[ObservabilityMap]:
+    """The maps at the model's values and around them: an empty tank or an idle heater hides states."""
+    yield ObservabilityMap(model, measured)
+    size = len(model.vector)
+    movable = np.isin(model.equations.names[:size], model.names("state", "input", "disturbance"))
+    shares = np.random.default_rng(0).uniform(-_NEIGHBOURHOOD, _NEIGHBOURHOOD, (_NEIGHBOURS, size))
+    moves = movable * model.scales[:size] * np.where(model.vector == 0, np.abs(shares), shares)
+    neighbours = nearby_consistent(model, bounds_of(model)[:size].advance(model.vector, moves))
+    for vector in neighbours.points[neighbours.converged]:
+        yield ObservabilityMap(model.at(vector), measured)

@@ -1,0 +1,189 @@
+"""The equations of a geometric observer, as a block."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+from ..model.blocks import DEFAULT_DAMPING, copy_model, error_polynomial, redeclare
+from ..model.builder import PlantBuilder
+from ..model.equations import column, entries
+from ..model.lie import lie_derivative, responds_to, total_jacobian
+from ..model.plant import Plant
+from ._chains import Chain, continuous_gain, positions
+
+PREFIX = "observer"
+STRENGTH, FLOOR = f"{PREFIX}.strength", f"{PREFIX}.floor"
+_DEFAULT_FLOOR = 1e-4
+
+_Translate = Callable[[ca.SX], ca.SX]
+
+
+def inner_name(what: str, name: str) -> str:
+    """The name of one of the observer's own variables, such as ``observer.rate_T``."""
+    return f"{PREFIX}.{what}_{name}"
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that was asked for or chosen.
+
+    Attributes:
+        corrected: The positions of the states that the chains correct.
+        reference: The chains' Jacobian, with respect to the scaled states, at a point where it is regular.
+        filters: The rate of the filter on each input that has one.
+        exact: Whether the gains allow for the coupling of the chains.
+    """
+
+    model: Plant
+    chains: Mapping[str, Chain]
+    corrected: Sequence[int]
+    reference: Array
+    read: Sequence[str]
+    filters: Mapping[str, float]
+    exact: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observer(Plant):
+    """A geometric observer: a plant like any other, which also keeps what `replay` must know of it.
+
+    Attributes:
+        jacobian: That of the chains with respect to the estimated states, as a function of ``vector``.
+    """
+
+    design: Design
+    jacobian: ca.Function
+
+
+@dataclass(frozen=True)
+class _Dynamics:
+    x: ca.SX
+    z: ca.SX
+    ode: ca.SX
+    alg: ca.SX
+
+
+def build_observer(design: Design) -> Observer:
+    model, equations = design.model, design.model.equations
+    jacobian, last_rates, derivatives = _chain_slopes(design)
+
+    b = PlantBuilder(f"observer of {model.name}", model.time_unit, model.description)
+    states = model.names("state")
+    symbols = {name: redeclare(b.state, model, name, f"{name}_hat") for name in states}
+    symbols |= {name: redeclare(b.algebraic, model, name, f"{name}_hat") for name in model.names("algebraic")}
+    symbols |= {name: redeclare(b.reading, model, name) for name in design.read}
+    filtered = {name: _filter(b, design, name, symbols[name], len(derivatives[name])) for name in derivatives}
+    in_block = copy_model(b, model, PREFIX, symbols | {name: lags[0] for name, lags in filtered.items()})
+
+    def translate(expression: ca.SX) -> ca.SX:
+        theirs = column(symbol for chain in derivatives.values() for symbol in chain)
+        ours = column(symbol for lags in filtered.values() for symbol in lags[1:])
+        return ca.substitute(in_block(expression), theirs, ours)
+
+    for name in model.names("held", "output"):
+        variable = model.variables[name]
+        b.output(f"{name}_hat", translate(equations[name]), variable.unit, None, variable.scale)
+
+    inverse, weight = _faded_inverse(b, design, translate(jacobian))
+    coupling = translate(last_rates)[:, list(design.corrected)] @ inverse
+    coupling = coupling if design.exact else ca.SX(*coupling.shape)
+    pushes = sum(_push(b, design, name, translate, coupling, weight) for name in design.chains)
+    rates = translate(equations.ode)
+    rates[list(design.corrected)] += ca.if_else(weight > 0, weight * (inverse @ pushes), 0)
+    for name, rate in zip(states, entries(rates), strict=True):
+        b.ode(symbols[name], rate)
+
+    block = b.build()
+    slopes = translate(jacobian)
+    declared = {symbol.name(): symbol for symbol in ca.symvar(slopes)}
+    arguments = column(
+        declared.get(name, block.equations[name]) for name in block.equations.names[: len(block.vector)]
+    )
+    function = ca.Function("chains", [arguments], [ca.densify(slopes)])
+    return Observer(**vars(block), design=design, jacobian=function)
+
+
+def _chain_slopes(design: Design) -> tuple[ca.SX, ca.SX, dict[str, list[ca.SX]]]:
+    """The Jacobians of the chains and of their last rates, and the filtered inputs' derivatives in them."""
+    equations = design.model.equations
+    longest = max(chain.index for chain in design.chains.values())
+    inputs = {name: [equations[name], *entries(ca.SX.sym(name, longest - 1))] for name in design.filters}
+    dynamics = _Dynamics(
+        ca.vertcat(equations.x, *(symbol for chain in inputs.values() for symbol in chain)),
+        equations.z,
+        ca.vertcat(equations.ode, *(symbol for chain in inputs.values() for symbol in [*chain[1:], 0])),
+        equations.alg,
+    )
+    coordinates, last_rates = [], []
+    for name, chain in design.chains.items():
+        coordinates.append(equations[name])
+        for _ in range(chain.index - 1):
+            coordinates.append(ca.cse(lie_derivative(dynamics, coordinates[-1])))
+        last_rates.append(lie_derivative(dynamics, coordinates[-1]) if design.exact else ca.SX(0.0))
+
+    phi, last = column(coordinates), column(last_rates)
+    derivatives = {}
+    for name, symbols in inputs.items():
+        entering = [i for i, symbol in enumerate(symbols) if responds_to(dynamics, phi, symbol)]
+        count = max(entering, default=0) + 1
+        derivatives[name], unused = symbols[1:count], column(symbols[count:])
+        last = ca.substitute(last, unused, ca.SX.zeros(unused.numel()))
+    return (
+        total_jacobian(dynamics, phi, equations.x),
+        total_jacobian(dynamics, last, equations.x),
+        derivatives,
+    )
+
+
+def _filter(b: PlantBuilder, design: Design, name: str, reading: ca.SX, derivatives: int) -> list[ca.SX]:
+    """The filtered input and its derivatives."""
+    rate, scale = design.filters[name], design.model.variables[name].scale
+    lags = [redeclare(b.state, design.model, name, inner_name("filtered", name))]
+    for order in range(1, derivatives + 1):
+        lags.append(b.state(inner_name(f"derivative{order}", name), 0.0, scale=scale * rate**order))
+    gains = error_polynomial(len(lags), _rate(b, design, name, rate), DEFAULT_DAMPING)
+    for lag, following, gain in zip(lags, [*lags[1:], 0.0], gains, strict=True):
+        b.ode(lag, following + gain * (reading - lags[0]))
+    return lags
+
+
+def _faded_inverse(b: PlantBuilder, design: Design, jacobian: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The inverse of the chains' Jacobian, and a weight that falls from 1 to 0 as it turns singular."""
+    corrected = list(design.corrected)
+    scales = ca.diag(ca.DM(design.model.scales[corrected]))
+    reference = design.reference[:, corrected]
+    lengths = np.linalg.norm(reference, axis=1)
+    rows = ca.diag(ca.DM(1 / lengths))
+    inverse = ca.inv(rows @ jacobian[:, corrected] @ scales)
+    ratio = float(np.linalg.norm(np.linalg.inv(reference / lengths[:, None]))) / ca.norm_fro(inverse)
+    meaning = "How strongly the states show in the measurements, relative to the design point"
+    strength = b.output(STRENGTH, ca.if_else(ratio > 0, ratio, 0), scale=1.0, description=meaning)
+    floor = b.parameter(FLOOR, _DEFAULT_FLOOR, description="The strength below which the correction fades")
+    return scales @ inverse @ rows, ca.if_else(strength < floor, (strength / floor) ** 2, 1)
+
+
+def _push(
+    b: PlantBuilder, design: Design, name: str, translate: _Translate, coupling: ca.SX, weight: ca.SX
+) -> ca.SX:
+    """What the output ``name`` adds to the rates of the chains' coordinates."""
+    chain, model = design.chains[name], design.model
+    rate = _rate(b, design, name, chain.rate)
+    damping = b.parameter(inner_name("damping", name), chain.damping) if chain.order > 1 else chain.damping
+    online = b.parameter(inner_name("online", name), float(chain.online), scale=1.0)
+    error = online * (redeclare(b.reading, model, name) - translate(model.equations[name]))
+    coefficients = error_polynomial(chain.order, rate, damping)
+    push = continuous_gain(design.chains, name, coefficients, coupling) * error
+    if chain.integral:
+        scale = model.variables[name].scale * chain.rate**chain.index
+        integral = b.state(inner_name("integral", name), 0.0, scale=scale)
+        b.ode(integral, weight * coefficients[-1] * error)
+        push[positions(design.chains)[name][-1]] += integral if chain.spread else 0.0
+    return push
+
+
+def _rate(b: PlantBuilder, design: Design, name: str, rate: float) -> ca.SX:
+    time_unit = design.model.time_unit
+    return b.parameter(inner_name("rate", name), rate, f"1/{time_unit}" if time_unit else "")

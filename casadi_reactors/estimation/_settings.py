@@ -1,0 +1,48 @@
+"""Reading the tuning that estimators take for all variables at once or by name."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..analysis.linearization import eigenvalues_of, reduced_slopes
+from ..data.units import Quantity, to_number
+from ..errors import InputError, unknown_name
+from ..model.plant import Plant
+
+Setting = Quantity | Mapping[str, Quantity] | None
+"""One value for all, or values by name."""
+
+
+def positive(setting: Setting, names: Sequence[str], what: str, unit: str = "") -> dict[str, float]:
+    """The numbers that ``setting`` gives for any of ``names``."""
+    if setting is None:
+        return {}
+    given = dict(setting) if isinstance(setting, Mapping | pd.Series) else dict.fromkeys(names, setting)
+    numbers = {}
+    for name, quantity in given.items():
+        if name not in names:
+            raise unknown_name(name, names, f"{what} for")
+        numbers[name] = to_number(quantity, unit, f"the {what} of {name}")
+        if not 0 < numbers[name] < math.inf:
+            raise InputError(f"The {what} of {name} must be a positive number, not {quantity}.")
+    return numbers
+
+
+def chosen(choice: bool | Sequence[str], names: Sequence[str], what: str) -> set[str]:
+    """All of ``names``, none, or those listed in ``choice``."""
+    if isinstance(choice, bool | np.bool_):
+        return set(names if choice else ())
+    listed = [choice] if isinstance(choice, str) else list(choice)
+    for name in listed:
+        if name not in names:
+            raise unknown_name(name, names, what)
+    return {name for name in listed if not isinstance(choice, Mapping) or choice[name]}
+
+
+def typical_rate(model: Plant) -> float:
+    """The median size of the eigenvalues that are not zero, or 1 if all are."""
+    rates = np.abs(eigenvalues_of(reduced_slopes(model, model.names("state"))[0]))
+    moving = rates[rates > 1e-12 * rates.max()]
+    return float(np.quantile(moving, 0.5, method="lower")) if moving.size else 1.0
