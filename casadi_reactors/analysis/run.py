@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ..data.units import format_quantity, label
 from ..errors import unknown_name
+from ..model.connection import COMMAND, SET_POINT
 from ..model.plant import Plant
+from ..model.variables import Variable
 from ..results import Result, Summary
+from .performance import SETTLING_BAND, error_integrals, last_time_outside, time_positive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +21,8 @@ if TYPE_CHECKING:
     from ..plots.style import AxesLike
 
 _MOST_PANELS = 12
-_COMPANIONS = ("_sp", "_hat")
+_COMPANIONS = (SET_POINT, "_hat")
+_NEGLIGIBLE = 1e-7  # of a variable's size: what integration adds to an error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,10 +55,55 @@ class Run(Result):
         settable = set(self.plant.variables) - set(self.plant.names("output"))
         return self.table.iloc[-1][[name for name in self.table if name in settable]]
 
+    @property
+    def time_saturated(self) -> pd.Series:
+        """For how long each input that has limits stayed on one. Finer ``times`` make it more exact."""
+        wired = [name for name in self.table if name + COMMAND in self]
+        given = [name for name in self.plant.names("input") if not name.endswith(SET_POINT)]
+        limited = [
+            v for v in map(self.plant.variable, wired + given) if np.isfinite([v.lower, v.upper]).any()
+        ]
+        return pd.Series(
+            {v.name: self._time_on_limits(v) for v in limited}, name="time saturated", dtype=float
+        )
+
+    @property
+    def performance(self) -> pd.DataFrame:
+        """For each variable with a set point: `settling_time`, the last error, and IAE, ISE and ITAE."""
+        errors = {
+            name: self[name] - self[name + SET_POINT] for name in self.table if name + SET_POINT in self
+        }
+        rows = {
+            name: {"settling_time": self.settling_time(name), "offset": e.iloc[-1], **error_integrals(e)}
+            for name, e in errors.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def settling_time(self, name: str, target: float | None = None, within: float | None = None) -> float:
+        """The time from the start after which ``name`` stays near its target; NaN if it ends outside.
+
+        Args:
+            name: Any variable.
+            target: By default its set point, or its last value if it has none.
+            within: How near, in its unit. The default is 5 % of the initial error or, in a run that starts
+                on target, of the largest.
+        """
+        series = self[name]
+        default = self[name + SET_POINT] if name + SET_POINT in self else series.iloc[-1]
+        error = series - (default if target is None else target)
+        if within is None:
+            first, largest = abs(error.iloc[0]), error.abs().max()
+            noise = _NEGLIGIBLE * series.abs().max()
+            within = max(SETTLING_BAND * (first if first > SETTLING_BAND * largest else largest), noise)
+        return last_time_outside(error, within) - float(error.index[0])
+
     def summary(self) -> Summary:
         start, end = self.table.index[[0, -1]]
         span = f"{format_quantity(start)} to {format_quantity(end, self.plant.time_unit)}"
-        return Summary(f"Run of {self.plant.name} from {span}", {"Values": self._extremes()}, self.notes)
+        tables = {"Values": self._extremes()}
+        if not (performance := self.performance).empty:
+            tables |= {"Control": performance, "Limits": self.time_saturated.to_frame()}
+        return Summary(f"Run of {self.plant.name} from {span}", tables, self.notes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         labels = self._labels()
@@ -72,7 +122,23 @@ class Run(Result):
         return plot_series(table, groups, self._labels(), ax)
 
     def _record(self) -> Mapping[str, Any]:
-        return {"times": self.table.index[[0, -1]].tolist(), "values": self._extremes(), "notes": self.notes}
+        record = {
+            "times": self.table.index[[0, -1]].tolist(),
+            "values": self._extremes(),
+            "notes": self.notes,
+        }
+        if not (performance := self.performance).empty:
+            record |= {"performance": performance, "time_saturated": self.time_saturated}
+        return record
+
+    def _time_on_limits(self, variable: Variable) -> float:
+        times = self.table.index.to_numpy()
+        if variable.name + COMMAND in self:
+            command = self[variable.name + COMMAND].to_numpy()
+            beyond = [command - variable.upper, variable.lower - command]
+            return sum(time_positive(times, excess) for excess in beyond if np.isfinite(excess[0]))
+        held = self[variable.name].to_numpy()[:-1]
+        return float(np.diff(times) @ ((held <= variable.lower) | (held >= variable.upper)))
 
     def _extremes(self) -> pd.DataFrame:
         numbers = self.table.select_dtypes("number")
@@ -94,9 +160,11 @@ class Run(Result):
         """States, then what moves. A block's inner variables have dotted names and are left out."""
         numbers = self.table.select_dtypes("number")
         moving = set(numbers.columns[numbers.max() > numbers.min()])
-        driving = self.plant.names("input", "disturbance")
+        wired = [name for name in self.table if name + COMMAND in self]
+        controlled = [name for name in self.table if name + SET_POINT in self]
+        driving = [*controlled, *wired, *self.plant.names("input", "disturbance")]
         following = self.plant.names("algebraic", "output")
         names = [*self.plant.names("state"), *(name for name in (*driving, *following) if name in moving)]
-        shown = [name for name in names if name in self and "." not in name]
+        shown = [name for name in dict.fromkeys(names) if name in self and "." not in name]
         alone = [n for n in shown if not any(n == other + end for other in shown for end in _COMPANIONS)]
         return alone[:_MOST_PANELS] or list(numbers.columns[:_MOST_PANELS])

@@ -32,8 +32,9 @@ class SampledBlock(Protocol):
 class SampledLoop:
     """At each instant a block reads the plant's variables and the latest outputs of all blocks.
 
-    An output named as an input, disturbance or parameter of the plant sets it until the next instant. Any
-    other output is recorded, as is each noisy reading, under its name and ``_measured``.
+    An output named as an input, disturbance or parameter of the plant sets it until the next instant; an
+    input is clipped to its bounds. Any other output is recorded, as is each noisy reading, under its name
+    and ``_measured``.
     """
 
     def __init__(
@@ -45,7 +46,8 @@ class SampledLoop:
             if not isinstance(block, SampledBlock):
                 raise InputError(
                     f"A sampled block needs period, start() and step(state, t, readings), which a "
-                    f"{type(block).__name__} lacks. A continuous block is wired in by connect."
+                    f"{type(block).__name__} lacks. Wire a continuous block in by connect, or give it a "
+                    "period with control.sampled(block, period)."
                 )
             if not 0 < block.period < np.inf:
                 raise InputError(f"A sampling period must be positive, not {block.period}.")
@@ -110,6 +112,9 @@ class SampledLoop:
                     self._latest[name] = value
                     continue
                 self._require_settable(name, value, t)
+                variable = plant.variables[name]
+                if variable.role == "input":
+                    value = min(max(value, variable.lower), variable.upper)
                 vector[plant.index(name)] = readings[name] = value
         self._log[t] = dict(self._latest)
         return self._integration.settle(vector, t)

@@ -1,12 +1,13 @@
 """What controllers and observers share: their own copy of a plant's model, and their error dynamics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
 
 from .builder import PlantBuilder
-from .equations import entries
+from .elimination import coupled_blocks
+from .equations import column, entries
 from .plant import Plant
 
 DEFAULT_DAMPING = 0.71
@@ -45,6 +46,60 @@ def copy_model(
     for number, residual in enumerate(entries(translate(plant.equations.alg)), start=1):
         b.equation(residual, f"{prefix}.{number}")
     return translate
+
+
+class ModelCopy:
+    """Like `copy_model`, but the block gets only what the expressions that it translates need.
+
+    ``readings`` maps each of the plant's variables that the block may read to the name it is read under.
+    ``symbols`` holds what stands for each variable so far; enter there whatever the block itself supplies.
+    """
+
+    def __init__(self, b: PlantBuilder, plant: Plant, prefix: str, readings: Mapping[str, str]) -> None:
+        self.builder, self.plant, self.prefix, self.readings = b, plant, prefix, readings
+        self.symbols: dict[str, ca.SX] = {}
+
+    def __call__(self, expression: ca.SX) -> ca.SX:
+        """``expression``, which may hold the symbols of both, in those of the block alone."""
+        names = self.plant_names(expression)
+        ours = column(self[name] for name in names)
+        return ca.substitute(expression, self.plant.equations.stack(names), ours)
+
+    def __getitem__(self, name: str) -> ca.SX:
+        if name in self.symbols:
+            return self.symbols[name]
+        b, plant = self.builder, self.plant
+        if name in self.readings:
+            self.symbols[name] = redeclare(b.reading, plant, name, self.readings[name])
+        elif plant.variable(name).role == "algebraic":
+            self._copy_equations(name)
+        else:
+            self.symbols[name] = redeclare(b.parameter, plant, name, f"{self.prefix}.{name}")
+        return self.symbols[name]
+
+    def plant_names(self, expression: ca.SX) -> list[str]:
+        """The plant's variables in ``expression``."""
+        theirs = self.plant.equations.by_name
+        found = (s.name() for s in ca.symvar(expression) if ca.is_equal(s, theirs.get(s.name(), ca.SX(0))))
+        return sorted(found, key=self.plant.index)
+
+    def _copy_equations(self, name: str) -> None:
+        """Declare the algebraic ``name`` and those solved with it. Their bounds pick the physical root."""
+        plant = self.plant
+        rows, unknowns = next(block for block in algebraic_blocks(plant) if name in block[1])
+        for v in map(plant.variable, unknowns):
+            self.symbols[v.name] = self.builder.algebraic(
+                f"{self.prefix}.{v.name}", plant[v.name], v.unit, (v.lower, v.upper), v.scale, v.description
+            )
+        for row in rows:
+            self.builder.equation(self(plant.equations.alg[row]), f"{self.prefix}.{row + 1}")
+
+
+def algebraic_blocks(plant: Plant) -> list[tuple[list[int], list[str]]]:
+    """The numbers and the unknowns of each group of algebraic equations, in solving order."""
+    equations, names = plant.equations, plant.names("algebraic")
+    blocks = coupled_blocks(ca.jacobian_sparsity(equations.alg, equations.z)) if names else []
+    return [(rows, [names[position] for position in columns]) for rows, columns in blocks]
 
 
 def error_polynomial(order: int, rate: Any, damping: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """Wiring plants by name into one plant."""
 
+import dataclasses
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 
@@ -17,34 +18,62 @@ from .variables import Role, Variable
 _SOURCES: tuple[Role, ...] = ("state", "algebraic", "output", "held", "parameter")
 _SINKS: tuple[Role, ...] = ("input", "disturbance", "reading")
 
+SET_POINT = "_sp"
+"""``T_sp`` is the set point of ``T``."""
+COMMAND = ".command"
+"""``Q.command`` is what a block asks of the input ``Q``, before the limits clip it."""
+
 
 def connect(plant: Plant, *blocks: Plant) -> Plant:
     """Wire ``blocks``, such as controllers and observers, to ``plant``. Every verb works on the result.
 
     An input, disturbance or reading takes the value of the variable of the same name in another part.
-    Parts that only read a name share it. A wired input is clipped to its bounds and stays readable as an
-    output; on an algebraic loop it becomes an algebraic variable. A block's inputs whose names end in
-    ``_sp`` are set points, and become the loop's inputs.
+    Parts that only read a name share it. A wired input ``Q`` is clipped to its bounds and stays readable as
+    an output, beside the unclipped ``Q.command``; on an algebraic loop it becomes an algebraic variable.
+    A block's inputs whose names end in ``_sp`` are set points, and become the loop's inputs.
+
+    The limits are built into the loop's equations, so change them on the plant before it is connected.
 
     Example:
-        >>> loop = connect(plant, control.linearizing(plant, setpoints={"T": 350}, inputs=["T_c"]))
+        >>> law = control.linearizing(plant, setpoints={"T": 350}, inputs=["T_c"], rate={"T": 2.0})
+        >>> loop = connect(plant, law)
     """
-    parts = (plant, *blocks)
+    loop = join([plant, *blocks])
+    _require_wired([plant, *blocks])
+    return loop
+
+
+def join(parts: Sequence[Plant]) -> Plant:
+    """Like `connect`, but what no part supplies stays open without complaint."""
     _require_compatible(parts)
     draft = Draft()
     wires = _declare_variables(draft, parts)
-    _require_wired(parts)
     for part in parts:
         _add_equations(draft, part, wires)
-    _close_wires(draft, wires)
+    looped = _close_wires(draft, wires)
     loop = Plant.from_draft(
         draft,
         " + ".join(part.name for part in parts),
         next((part.time_unit for part in parts if part.time_unit), ""),
-        plant.description,
+        parts[0].description,
     )
-    _require_solvable_loops(loop, [name for name in wires if loop.variables[name].role == "algebraic"])
+    _require_solvable_loops(loop, looped)
     return loop
+
+
+def clipped(command: ca.SX, variable: Variable) -> ca.SX:
+    """``command`` within the bounds of ``variable``."""
+    # if_else, unlike fmin and fmax, lets a NaN through to be reported and has the full slope at a bound.
+    if np.isfinite(variable.lower):
+        command = ca.if_else(command < variable.lower, variable.lower, command)
+    if np.isfinite(variable.upper):
+        command = ca.if_else(command > variable.upper, variable.upper, command)
+    return command
+
+
+def off_zero(applied: ca.SX, variable: Variable) -> ca.SX:
+    """A clipped input as equations should get it. At a shut valve the slope of sqrt(q) would be 0 x inf."""
+    return applied + 1e-100 if variable.lower == 0 else applied
 
 
 def _require_compatible(parts: Sequence[Plant]) -> None:
@@ -75,7 +104,7 @@ def _declare_variables(draft: Draft, parts: Sequence[Plant]) -> set[str]:
                 f"The name {name} clashes: {sources[0].name} and {sources[1].name} both define it. "
                 "Rename it in one of them."
             )
-        sinks.sort(key=lambda part: part.variables[name].role == "reading")
+        sinks.sort(key=lambda part: _SINKS.index(part.variables[name].role))
         owner = (sources or sinks)[0]
         variable = owner.variables[name]
         for sink in sinks:
@@ -92,8 +121,13 @@ def _declare_variables(draft: Draft, parts: Sequence[Plant]) -> set[str]:
 
 
 def _wired(output: Variable, sink: Variable) -> Variable:
-    """An input keeps its declaration, and its role until the wires are closed."""
-    return sink if sink.role == "input" else output
+    """An input keeps its role until the wires are closed. The narrower bounds of the two limit it."""
+    if sink.role != "input":
+        return output
+    lower, upper = max(sink.lower, output.lower), min(sink.upper, output.upper)
+    if lower > upper:
+        raise InputError(f"The limits of {sink.name} in the block lie outside its bounds in the plant.")
+    return dataclasses.replace(sink, lower=lower, upper=upper)
 
 
 def _require_wired(parts: Sequence[Plant]) -> None:
@@ -101,7 +135,7 @@ def _require_wired(parts: Sequence[Plant]) -> None:
         others = [name for part in parts if part is not block for name in part.variables]
         provided = {n for part in parts if part is not block for n in part.names(*_SOURCES, *_SINKS[:2])}
         for name in block.names("reading", "input"):
-            if name in provided or name.endswith("_sp"):
+            if name in provided or name.endswith(SET_POINT):
                 continue
             nearest = nearest_name(name, others)
             message = f"{block.name} reads {name}, which is wired to nothing."
@@ -115,23 +149,35 @@ def _add_equations(draft: Draft, part: Plant, wires: set[str]) -> None:
     symbols = {name: draft.expressions[name] for name in part.variables}
     for name in part.names("input"):
         variable = part.variables[name]
-        if name not in wires and draft.variables[name].role in ("state", "algebraic"):
-            symbols[name] = _clipped(symbols[name], variable)
+        if draft.variables[name].role in ("state", "algebraic"):
+            symbols[name] = off_zero(clipped(symbols[name], variable), variable)
+        elif name in wires:
+            symbols[name] = off_zero(symbols[name], variable)
     ode, alg, y = part.equations.substituted(symbols)
     draft.odes.update(zip(part.names("state"), entries(ode), strict=True))
     for name, residual in zip(part.equations.constraint_names, entries(alg), strict=True):
         draft.constraints[f"{name} of {part.name}" if name in draft.constraints else name] = residual
     for name, expression in zip(part.names("output"), entries(y), strict=True):
-        if name not in wires:
+        if name in wires:
+            draft.constraints[_wire_name(name)] = _limited(draft, name, expression)
+        else:
             draft.expressions[name] = expression
-            continue
-        variable = draft.variables[name]
-        command = _clipped(expression, variable) if variable.role == "input" else expression
-        draft.constraints[_wire_name(name)] = command
 
 
-def _close_wires(draft: Draft, wires: set[str]) -> None:
-    """Put each wire's expression in place of its symbol, except on a loop, where an equation ties the two."""
+def _limited(draft: Draft, name: str, command: ca.SX) -> ca.SX:
+    """What a wire delivers. Where that is clipped, the command becomes an output of its own."""
+    variable = draft.variables[name]
+    if variable.role != "input" or not np.isfinite([variable.lower, variable.upper]).any():
+        return command
+    draft.variables[name + COMMAND] = Variable(
+        name + COMMAND, "output", variable.unit, scale=variable.scale, description=f"{name} before its limits"
+    )
+    draft.expressions[name + COMMAND] = command
+    return clipped(command, variable)
+
+
+def _close_wires(draft: Draft, wires: set[str]) -> list[str]:
+    """Put each wire's expression in place of its symbol. Returns those on a loop, which get an equation."""
     commands = {name: draft.constraints.pop(_wire_name(name)) for name in draft.variables if name in wires}
     order, looped = _substitution_order(draft, commands)
     for name in looped:
@@ -143,6 +189,7 @@ def _close_wires(draft: Draft, wires: set[str]) -> None:
         for table in (draft.odes, draft.constraints, draft.expressions):
             closed = ca.substitute(column(table.values()), symbol, commands[name])
             table.update(zip(list(table), entries(closed), strict=True))
+    return looped
 
 
 def _substitution_order(draft: Draft, commands: dict[str, ca.SX]) -> tuple[list[str], list[str]]:
@@ -172,15 +219,6 @@ def _require_solvable_loops(loop: Plant, looped: list[str]) -> None:
             f"The algebraic loop through {listing(looped)} cannot be solved: its gain is one. "
             "Break it with a lag on the measurement or on the input."
         )
-
-
-def _clipped(command: ca.SX, variable: Variable) -> ca.SX:
-    # if_else, unlike fmin and fmax, lets a NaN through to be reported and has the full slope at a bound.
-    if np.isfinite(variable.lower):
-        command = ca.if_else(command < variable.lower, variable.lower, command)
-    if np.isfinite(variable.upper):
-        command = ca.if_else(command > variable.upper, variable.upper, command)
-    return command
 
 
 def _wire_name(name: str) -> str:

@@ -4,6 +4,8 @@ from typing import Protocol
 
 import casadi as ca
 
+from .elimination import solve_linear
+
 
 class Dynamics(Protocol):
     """dx/dt = ode, 0 = alg. A plant's ``equations`` are such."""
@@ -23,7 +25,7 @@ def total_jacobian(dynamics: Dynamics, expression: ca.SX, symbols: ca.SX) -> ca.
     direct = ca.jacobian(expression, symbols)
     if dynamics.z.is_empty() or not ca.depends_on(expression, dynamics.z):
         return direct
-    response = ca.solve(ca.jacobian(dynamics.alg, dynamics.z), ca.jacobian(dynamics.alg, symbols))
+    response, _ = solve_linear(ca.jacobian(dynamics.alg, dynamics.z), ca.jacobian(dynamics.alg, symbols))
     return ca.sparsify(direct - ca.jacobian(expression, dynamics.z) @ response)
 
 

@@ -1,0 +1,103 @@
+"""Linear controllers whose gains come from the decoupling matrix at the operating point."""
+
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..analysis.structure import structure_of
+from ..analysis.structure_chains import Chains
+from ..errors import InputError, warn
+from ..model.equations import column, entries
+from ..model.plant import Plant, Point
+from ..model.variables import Bounds
+from ._inversion import excess
+from ._law import Gains, Law
+from ._targets import SetPoints, read_task, resting_point
+
+
+def linear(
+    plant: Plant | Point,
+    setpoints: SetPoints,
+    inputs: Sequence[str],
+    rate: Gains,
+    damping: Gains | None = None,
+    integral: bool = True,
+    *,
+    decentralized: bool = False,
+    limits: Mapping[str, Bounds] | None = None,
+    anti_windup: bool = True,
+    name: str = "control",
+) -> Plant:
+    """The linear PI controller u = u* + K v, which reads the controlled outputs alone.
+
+    u* holds the plant at the set points, K is the inverse of the decoupling matrix there, and
+    v = -2ζω e - ω² ∫e, or -ω e without integral action. The plant's own dynamics are not cancelled, so an
+    unstable plant needs a rate that is high enough; `continuation` in that rate finds the limit.
+
+    Example:
+        >>> law = linear(plant, setpoints={"T": 350}, inputs=["T_c"], rate=10.0)
+
+    Args:
+        plant: The model, or a steady state of it. Every output must have relative degree one.
+        setpoints: By output; they become the inputs ``T_sp``. A list of outputs keeps their present values.
+        inputs: As many as there are outputs. u* becomes the parameters ``control.bias_T_c``.
+        rate: ω in 1/time, as in `linearizing`.
+        damping: ζ, as in `linearizing`.
+        integral: False gives proportional control.
+        decentralized: Keep the diagonal of K alone, which pairs outputs and inputs in the order given.
+        limits: (lower, upper) by input, where they are narrower than its bounds.
+        anti_windup: Whether the integrals follow the set points that the clipped inputs can realise.
+        name: The prefix of the block's own variables.
+    """
+    task, targets = read_task(plant, setpoints, inputs, limits)
+    chains = first_order_design(task, targets)
+    gain = _diagonal_gain(chains) if decentralized else np.linalg.inv(chains.decoupling)
+    law = Law("linear control", name, task, targets, {output: output for output in targets})
+
+    errors = [law.model[output] - law.setpoints[output] for output in targets]
+    states = [law.integral(output, rate) for output in targets] if integral else []
+    coefficients = [law.polynomial(output, 1 + integral, rate, damping) for output in targets]
+    wanted = -column(c[1] for c in coefficients) * column(errors)
+    if integral:
+        wanted -= column(c[2] for c in coefficients) * column(states)
+    biases = column(
+        law.builder.parameter(f"{name}.bias_{v.name}", chains.plant[v.name], v.unit, scale=v.scale)
+        for v in map(task.plant.variable, task.inputs)
+    )
+    commands = biases + ca.DM(gain) @ wanted
+
+    undone = ca.DM(np.linalg.inv(gain)) @ excess(task, commands)
+    for row, state in enumerate(states):
+        law.builder.ode(state, errors[row] + (undone[row] / coefficients[row][1] if anti_windup else 0))
+    for each, command in zip(task.inputs, entries(commands), strict=True):
+        law.command(each, command)
+    return law.builder.build()
+
+
+def first_order_design(task: Chains, setpoints: Mapping[str, float]) -> Chains:
+    """The task at the steady state of its set points, or at the plant's values if there is none."""
+    square = len(task.inputs) == len(task.outputs)
+    rest = resting_point(task.plant, setpoints, task.inputs) if square else None
+    chains = task if rest is None else Chains(rest, task.outputs, task.inputs)
+    found = structure_of(chains)
+    if not chains.regular:
+        raise InputError(found.reason)
+    for output, degree in chains.degrees.items():
+        if degree != 1:
+            raise InputError(
+                f"{output} has relative degree {degree}, and this controller needs 1. Use "
+                "control.linearizing, or a cascade through a variable that the input moves directly."
+            )
+    if not found.solvable:
+        warn(f"{found.reason} This controller can only be stable at a low rate, if at all.")
+    return chains
+
+
+def _diagonal_gain(chains: Chains) -> np.ndarray:
+    inverse = np.linalg.inv(chains.decoupling)
+    for row, (output, name) in enumerate(zip(chains.outputs, chains.inputs, strict=True)):
+        rest = np.delete(np.delete(chains.decoupling, row, axis=0), row, axis=1)
+        if not inverse[row, row] or (rest.size and not np.linalg.det(rest)):
+            raise InputError(f"Pairing {output} with {name} gives no gain. List the inputs in another order.")
+    return np.diag(np.diag(inverse))

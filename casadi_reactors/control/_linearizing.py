@@ -1,0 +1,151 @@
+"""Input-output linearisation, derived from the plant's equations."""
+
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+
+from ..analysis.structure import structure_of
+from ..analysis.structure_chains import Chains
+from ..analysis.structure_extension import RATE, extended
+from ..errors import InputError, warn
+from ..model.blocks import redeclare
+from ..model.connection import clipped, off_zero
+from ..model.equations import column, entries
+from ..model.lie import responds_to
+from ..model.plant import Plant, Point
+from ..model.variables import Bounds
+from ._inversion import invert
+from ._law import Gains, Law
+from ._targets import SetPoints, read_task, resting_point
+
+
+def linearizing(
+    plant: Plant | Point,
+    setpoints: SetPoints,
+    inputs: Sequence[str],
+    rate: Gains,
+    damping: Gains | None = None,
+    integral: bool = False,
+    *,
+    limits: Mapping[str, Bounds] | None = None,
+    anti_windup: bool = True,
+    feedforward: Sequence[str] | None = None,
+    estimated: Sequence[str] | bool = False,
+    extend: bool = False,
+    name: str = "control",
+) -> Plant:
+    """The state feedback under which each output's error obeys linear dynamics of your choice.
+
+    For an output of relative degree r, the inputs solve y^(r) + c_1 y^(r-1) + ... + c_r e = 0, where
+    e = y - y_sp and the derivatives come from the model. The c are those of ⌊n/2⌋ factors s² + 2ζωs + ω²,
+    times s + ω when the order n is odd. Integral action adds c_(r+1) ∫e, and so one order.
+
+    The result is exact while no limit is reached and the model is right. Set points and disturbances count
+    as constant between their changes: their derivatives are not fed forward.
+
+    Example:
+        >>> law = linearizing(plant, setpoints={"T": 350}, inputs=["T_c"], rate={"T": 2.0})
+        >>> run = simulate(connect(plant, law), times, signals={"T_sp": {5: 355}})
+
+    Args:
+        plant: The model, or a steady state of it. The block copies its parameters as ``control.k0``.
+        setpoints: By output; they become the inputs ``T_sp``. A list of outputs keeps their present values.
+        inputs: As many as there are outputs, in any order. They may enter the model non-affinely.
+        rate: ω in 1/time, for all outputs or by output; the parameters ``control.rate_T``. The name of
+            another output, in place of a number, shares that output's parameter.
+        damping: ζ likewise, by default 0.71; the parameters ``control.damping_T``, from order 2 on.
+        integral: Whether to integrate the errors, which removes the offset of a wrong model.
+        limits: (lower, upper) by input, where they are narrower than its bounds.
+        anti_windup: Whether the integrals follow the set points that the clipped inputs can realise.
+        feedforward: The disturbances that are measured; by default all. The others keep the model's values.
+        estimated: The variables to read from an estimator, as ``c_hat``; ``True`` for all states.
+        extend: Whether to put integrators on inputs where that mends a singular decoupling matrix.
+        name: The prefix of the block's own variables. Two controllers in one loop need two names.
+
+    Raises:
+        InputError: The decoupling matrix is singular or the zero dynamics are unstable; see `structure`.
+            A set point that the limits put out of reach only warns.
+    """
+    task, targets = read_task(plant, setpoints, inputs, limits)
+    chains = (extended(task) if extend and not task.regular else None) or task
+    _require_solvable(chains, task, targets)
+    law = Law("linearizing control", name, chains, targets, _readings(task, feedforward, estimated))
+    delayed = _declare_delayed_inputs(law, task)
+
+    misses, integrators = [], {}
+    for row, output in enumerate(chains.outputs):
+        derivatives = chains.derivatives(output)
+        error = _feedback(law, output) - law.setpoints[output]
+        # An output that follows the inputs at once cannot be read in order to set them.
+        terms = (
+            [*derivatives[:0:-1], error] if len(derivatives) > 1 else [derivatives[0] - law.setpoints[output]]
+        )
+        terms += [law.integral(output, rate)] if integral else []
+        coefficients = law.polynomial(output, len(terms) - 1, rate, damping)
+        misses.append(ca.dot(column(coefficients), column(terms)))
+        if integral:
+            integrators[row] = (terms[-1], error, coefficients[-2])
+    commands, undone = invert(law.model, chains, column(misses))
+
+    for row, (state, error, proportional) in integrators.items():
+        law.builder.ode(state, law.model(error) + (undone[row] / proportional if anti_windup else 0))
+    values = dict(zip(chains.inputs, entries(commands), strict=True)) | delayed
+    for each, state in delayed.items():
+        windup = state - clipped(state, chains.plant.variable(each)) if anti_windup else 0
+        law.builder.ode(state, values[each + RATE] - law.rate(chains.outputs[0], rate) * windup)
+    for each in task.inputs:
+        law.command(each, values[each])
+    return law.builder.build()
+
+
+def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, float]) -> None:
+    """The zero dynamics matter where the loop is to rest, which need not be where it starts."""
+    here = structure_of(chains)
+    if not chains.regular:
+        raise InputError(here.reason)
+    rest = resting_point(task.plant, setpoints, task.inputs)
+    if rest is None:
+        if not here.solvable:
+            warn(f"At the plant's values: {here.reason}")
+        return
+    moved = chains.plant.replace(dict(zip(rest.variables, rest.vector, strict=False)))
+    there = structure_of(Chains(moved, chains.outputs, chains.inputs))
+    if not there.solvable:
+        if not here.solvable:
+            raise InputError(f"At the set point: {there.reason}")
+        warn(f"At the set point: {there.reason}")
+
+
+def _readings(
+    task: Chains, feedforward: Sequence[str] | None, estimated: Sequence[str] | bool
+) -> dict[str, str]:
+    plant = task.plant
+    if feedforward is None:
+        feedforward = plant.names("disturbance")
+    if isinstance(estimated, bool):
+        estimated = plant.names("state") if estimated else []
+    measured = plant.require(feedforward, "disturbance", "input", "parameter", purpose="fed forward")
+    estimated = plant.require(estimated, "state", "disturbance", "parameter", purpose="estimated")
+    read = [*plant.names("state", "input", "held", "reading"), *measured]
+    return {name: name for name in read} | {name: f"{name}_hat" for name in estimated}
+
+
+def _feedback(law: Law, output: str) -> ca.SX:
+    """The plant's own output, so that a wrong model leaves no offset, unless estimates must stand in."""
+    equations = law.plant.equations
+    estimated = equations.stack(name for name, read in law.model.readings.items() if read != name)
+    if law.plant.variable(output).role == "state" or responds_to(equations, equations[output], estimated):
+        return equations[output]
+    return redeclare(law.builder.reading, law.plant, output)
+
+
+def _declare_delayed_inputs(law: Law, task: Chains) -> dict[str, ca.SX]:
+    """The states that a dynamic extension adds belong to the controller."""
+    plant, states = law.plant, {}
+    for name in plant.names("state"):
+        if name not in task.plant.names("state"):
+            states[name] = redeclare(law.builder.state, plant, name, f"{law.prefix}.{name}")
+            law.model.symbols[name] = off_zero(
+                clipped(states[name], plant.variable(name)), plant.variable(name)
+            )
+    return states

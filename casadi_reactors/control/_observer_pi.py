@@ -1,0 +1,80 @@
+"""The saturated PI controller that estimates the load on each loop, after Velázquez Ramírez (2012)."""
+
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+
+from ..errors import InputError
+from ..model.connection import clipped
+from ..model.plant import Plant, Point
+from ..model.variables import Bounds
+from ._law import Gains, Law
+from ._linear import first_order_design
+from ._targets import SetPoints, read_task
+
+_OBSERVER_SPEED = 10
+
+
+def observer_pi(
+    plant: Plant | Point,
+    setpoints: SetPoints,
+    inputs: Sequence[str],
+    rate: Gains,
+    observer_rate: Gains | None = None,
+    *,
+    limits: Mapping[str, Bounds] | None = None,
+    name: str = "control",
+) -> Plant:
+    """Separate PI loops that need one number of the model each, and cannot wind up.
+
+    Each loop takes de/dt = a u + b, with a from the model at the set point, and estimates the load b:
+
+        b = χ + w e,    u = clip(-(b + k e)/a),    dχ/dt = -w (b + a u).
+
+    Within the limits this is u = K_p (e + ∫e/τ_I) with K_p = -(k + w)/a and τ_I = (k + w)/(k w), for
+    e = y - y_sp. The block's outputs ``control.gain_T`` and ``control.reset_time_T`` are these two, for entry
+    in a plant's control system. χ starts so that b balances the plant's present input.
+
+    Example:
+        >>> law = observer_pi(plant, setpoints={"T": 350}, inputs=["T_c"], rate=2.0)
+        >>> law["control.gain_T"], law["control.reset_time_T"]
+
+    Args:
+        plant: The model, or a steady state of it. Every output must have relative degree one.
+        setpoints: By output; they become the inputs ``T_sp``. A list of outputs keeps their present values.
+        inputs: One for each output, in the same order.
+        rate: k in 1/time, as in `linearizing`.
+        observer_rate: w likewise, the parameters ``control.observer_rate_T``. By default it is 10 k.
+        limits: (lower, upper) by input, where they are narrower than its bounds.
+        name: The prefix of the block's own variables.
+    """
+    task, targets = read_task(plant, setpoints, inputs, limits)
+    slopes = first_order_design(task, targets).decoupling.diagonal()
+    law = Law("observer PI", name, task, targets, {output: output for output in targets})
+    rates = {output: law.rate(output, rate) for output in targets}
+    if observer_rate is None or isinstance(observer_rate, Mapping):
+        faster = {output: _OBSERVER_SPEED * law.values[k.name()] for output, k in rates.items()}
+        observer_rate = faster | dict(observer_rate or {})
+    for output, moved, slope in zip(targets, task.inputs, slopes, strict=True):
+        if not slope:
+            raise InputError(f"{moved} does not act on {output} directly. List the inputs in another order.")
+        w = law.rate(output, observer_rate, "observer_rate")
+        _add_loop(law, output, moved, targets[output], float(slope), rates[output], w)
+    return law.builder.build()
+
+
+def _add_loop(law: Law, output: str, moved: str, setpoint: float, a: float, k: ca.SX, w: ca.SX) -> None:
+    plant, b, prefix = law.plant, law.builder, law.prefix
+    y, u = plant.variable(output), plant.variable(moved)
+    start = -a * plant[moved] - law.values[w.name()] * (plant.evaluate()[plant.index(output)] - setpoint)
+    chi = b.state(f"{prefix}.chi_{output}", start, scale=abs(a) * u.scale, description="load less w e")
+
+    error = law.model[output] - law.setpoints[output]
+    load = chi + w * error
+    command = -(load + k * error) / a
+    b.ode(chi, -w * (load + a * clipped(command, u)))
+    law.command(moved, command)
+
+    gain_unit = f"({u.unit})/({y.unit})" if u.unit and y.unit not in ("", "-") else ""
+    b.output(f"{prefix}.gain_{output}", -(k + w) / a, gain_unit, description="proportional gain")
+    b.output(f"{prefix}.reset_time_{output}", (k + w) / (k * w), plant.time_unit, description="reset time")

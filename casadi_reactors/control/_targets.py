@@ -1,0 +1,125 @@
+"""Set points, limits, and the steady state that they ask for."""
+
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..analysis.structure_chains import Chains, chains_of
+from ..arrays import Array
+from ..data.units import Quantity, format_quantity, to_number
+from ..errors import InputError, listing, warn
+from ..model.plant import Plant, Point
+from ..model.variables import Bounds, read_bounds
+from ..solvers.box import Box, bounds_of, sample_box
+from ..solvers.newton import System
+
+SetPoints = Mapping[str, Quantity] | Sequence[str]
+"""Values by output, or the outputs alone to keep them where the plant is."""
+
+_STARTS = 48
+
+
+def read_task(
+    plant: Plant | Point, setpoints: SetPoints, inputs: Sequence[str], limits: Mapping[str, Bounds] | None
+) -> tuple[Chains, dict[str, float]]:
+    """The outputs' derivatives on the plant with its inputs limited, and the set points as numbers."""
+    plant = plant if isinstance(plant, Plant) else plant.plant
+    names = (
+        [setpoints]
+        if isinstance(setpoints, str)
+        else list(setpoints.keys() if hasattr(setpoints, "keys") else setpoints)
+    )
+    for name in plant.require(limits or {}, "input", purpose="limited"):
+        variable = plant.variable(name)
+        lower, upper = read_bounds((limits or {})[name], variable.unit, name)
+        plant = plant.with_bounds({name: (max(lower, variable.lower), min(upper, variable.upper))})
+    chains = chains_of(plant, names, inputs)
+    present = chains.plant.evaluate()
+    given = (
+        dict(setpoints)
+        if hasattr(setpoints, "keys")
+        else {name: present[plant.index(name)] for name in names}
+    )
+    return chains, {name: _read_set_point(plant, name, value) for name, value in given.items()}
+
+
+def _read_set_point(plant: Plant, name: str, value: Quantity) -> float:
+    variable = plant.variable(name)
+    number = to_number(value, variable.unit, f"the set point of {name}")
+    if not (variable.lower <= number <= variable.upper and np.isfinite(number)):
+        raise InputError(
+            f"The set point {name} = {format_quantity(number, variable.unit)} is out of reach: {name} is "
+            f"bounded by {variable.lower:g} and {variable.upper:g}."
+        )
+    return number
+
+
+def resting_point(plant: Plant, setpoints: Mapping[str, float], inputs: Sequence[str]) -> Plant | None:
+    """The plant at a steady state that meets the set points, if one is found. One out of reach warns.
+
+    A batch has none and is not blamed for it: there the equations are singular whatever the set point.
+    """
+    search = _Search(plant, setpoints, inputs)
+    if (point := search.within(search.box)) is not None:
+        return point
+    free = np.arange(len(search.names)) >= len(search.names) - len(inputs)
+    point = search.within(
+        Box(np.where(free, -np.inf, search.box.lower), np.where(free, np.inf, search.box.upper))
+    )
+    wanted = listing(f"{name} = {format_quantity(v, plant.unit_of(name))}" for name, v in setpoints.items())
+    if point is None:
+        if search.isolated():
+            warn(f"The set point {wanted} seems out of reach: no steady state within the bounds meets it.")
+        return None
+    needs = [
+        f"{v.name} = {format_quantity(point[v.name], v.unit)}, outside its limits {v.lower:g} to {v.upper:g}"
+        for v in map(plant.variable, inputs)
+        if max(v.lower - point[v.name], point[v.name] - v.upper) > 1e-8 * v.scale
+    ]
+    if needs:
+        warn(f"The set point {wanted} is out of reach: at rest it needs {'; '.join(needs)}.")
+    return point
+
+
+class _Search:
+    """0 = f, 0 = g and y = set point, in the states, the algebraic variables and the inputs."""
+
+    def __init__(self, plant: Plant, setpoints: Mapping[str, float], inputs: Sequence[str]) -> None:
+        equations = plant.equations
+        self.plant, self.names = plant, [*plant.names("state", "algebraic"), *inputs]
+        self.positions = np.array([plant.index(name) for name in self.names])
+        self.box, self.scales = bounds_of(plant)[self.positions], plant.scales[self.positions]
+        self.given = np.concatenate([np.delete(plant.vector, self.positions), list(setpoints.values())])
+        self.start = plant.vector[self.positions]
+
+        def build() -> System:
+            targets = ca.SX.sym("targets", len(setpoints))
+            others = equations.stack(n for n in equations.names[: len(plant.vector)] if n not in self.names)
+            residuals = ca.vertcat(equations.residuals, equations.stack(setpoints) - targets)
+            return System(residuals, equations.stack(self.names), ca.vertcat(others, targets), self.scales)
+
+        self.system = equations.compiled(("resting", tuple(setpoints), tuple(inputs)), build)
+
+    def within(self, box: Box) -> Plant | None:
+        """The root that the plant's own values lead to, or else the nearest of those from many starts."""
+        roots = self.system.solve(self.start[None], self.given, box)
+        if not roots.converged.any():
+            starts = self._starts(box)
+            relaxed = self.system.relax(
+                starts, self.given, box, self.plant.equations.nx, np.full(_STARTS, -1)
+            )
+            roots = self.system.solve(np.vstack([starts, relaxed]), self.given, box)
+        found = roots.points[roots.converged]
+        if not len(found):
+            return None
+        vector = self.plant.vector.copy()
+        vector[self.positions] = found[np.argmin(np.abs((found - self.start) / self.scales).sum(axis=1))]
+        return self.plant.at(vector)
+
+    def isolated(self) -> bool:
+        return self.system.dependence(self._starts(self.box), self.given) is None
+
+    def _starts(self, box: Box) -> Array:
+        others = sample_box(box, self.start, self.scales, _STARTS - 1, np.random.default_rng(0))
+        return np.vstack([self.start, others])

@@ -1,0 +1,45 @@
+"""Noticing that a control law has met a singularity.
+
+A law that inverts a matrix has an output ``name.determinant``, relative to its value where the law was
+designed. The description of that output names the law.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.units import format_quantity
+from .plant import Plant
+
+DETERMINANT = ".determinant"
+
+_NEARLY_SINGULAR = 1e-3
+_REMEDY = (
+    "its decoupling matrix loses rank, and with it the inputs their effect. Keep the plant away from there."
+)
+
+
+def singular_laws(plant: Plant) -> list[str]:
+    """A sentence for each law that is all but singular at the plant's values."""
+    values = plant.evaluate()
+    laws = [name for name in _determinants(plant) if abs(values[plant.index(name)]) < _NEARLY_SINGULAR]
+    return [f"At that time {plant.variable(name).description} is singular: {_REMEDY}" for name in laws]
+
+
+def singular_passages(plant: Plant, times: Array, values: Array) -> tuple[str, ...]:
+    """A sentence for each law whose determinant changes sign in these rows of (x, z, p, y)."""
+    notes = []
+    for name in _determinants(plant):
+        series = values[:, plant.index(name)]
+        known = np.isfinite(series) & (series != 0)
+        t, series = times[: len(known)][known], series[known]
+        for k in np.flatnonzero(np.diff(np.sign(series)))[:1]:
+            when = t[k] + (t[k + 1] - t[k]) * series[k] / (series[k] - series[k + 1])
+            notes.append(
+                f"At about t = {format_quantity(when, plant.time_unit)} {plant.variable(name).description} "
+                f"is singular: {_REMEDY}"
+            )
+    return tuple(notes)
+
+
+def _determinants(plant: Plant) -> list[str]:
+    return [name for name in plant.names("output") if name.endswith(DETERMINANT)]
