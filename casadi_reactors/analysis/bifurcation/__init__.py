@@ -1,0 +1,1 @@
+"""Where steady states appear, vanish and change their stability as parameters move."""

@@ -1,0 +1,159 @@
+"""Folds and Hopf points as two parameters move."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Array
+from ...errors import InputError, SolveError, warn
+from ...model.variables import Bounds
+from ...solvers.defining import DefiningSystem, Kind
+from ...solvers.paths.events import brackets, refined
+from ...solvers.paths.metric import Metric
+from ...solvers.paths.path import Node, Path
+from ...solvers.paths.tracing import Trace, trace
+from .codimension_two import fold_gauges, locate_degeneracy
+from .locating import Start, expansion_at, solve_near, start_at
+from .operating_map import BifurcationCurve
+from .points import Fold, Hopf, SpecialPoint, values_table
+from .ranges import range_of, with_ranges
+from .stops import stops_of
+
+_DEGENERACIES: tuple[Kind, Kind] = ("cusp", "bogdanov_takens")
+
+
+@dataclass(frozen=True)
+class _Row:
+    vector: Array
+    facts: Mapping[str, float]
+    special: SpecialPoint | None = None
+
+
+def bifurcation_curve(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> BifurcationCurve:
+    """The curve of folds or of Hopf points through ``point``, in the plane of two parameters.
+
+    Pseudo-arclength steps follow the point's defining equations, and IPOPT solves them for each row. A curve
+    of folds passes through its cusps and Bogdanov-Takens points, which are located by their own equations.
+    A curve of Hopf points ends at a Bogdanov-Takens point, since beyond it lie only neutral saddles.
+
+    Example:
+        >>> fold = continuation(plant, "T_c", (280, 320)).folds[0]
+        >>> bifurcation_curve(fold, {"T_c": (250, 350), "T_e": (300, 400)}).cusps
+
+    Args:
+        point: One of the ``folds`` or ``hopfs`` of a `continuation`.
+        ranges: Two inputs, disturbances or parameters, each with a range (lower, upper) that holds the point.
+    """
+    start = _start(point, ranges)
+    system, path = start.system, _path(start)
+    found = trace(path, start.guess)
+    if found is None:
+        raise SolveError(
+            f"No curve leads away from this {point.kind} within the ranges and the plant's bounds. It may be "
+            "degenerate; start from another point, or vary other parameters."
+        )
+    rows = (_hopf_rows if isinstance(point, Hopf) else _fold_rows)(start, path, found)
+
+    # The bound on κ is the Bogdanov-Takens point, which is no early stop.
+    ends = [end for end in found.ends if end.reason != "bound" or end.culprit < len(system.positions)]
+    stops = stops_of(system, ends, 0, "The curve")
+    for stop in stops:
+        if not stop.expected:
+            warn(stop.message)
+    table = values_table(system.plant, system.parameters, [row.vector for row in rows])
+    table = pd.concat([table, pd.DataFrame([row.facts for row in rows])], axis=1)
+    table["point"] = [row.special.kind if row.special else "" for row in rows]
+    points = tuple(row.special for row in rows if row.special)
+    return BifurcationCurve(system.plant, point.kind, system.parameters, table, points, tuple(stops))
+
+
+def _start(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> Start:
+    if not isinstance(point, Fold | Hopf):
+        raise InputError(
+            f"A curve starts at one of the folds or hopfs of a continuation, not at a {type(point).__name__}."
+        )
+    if not isinstance(ranges, Mapping) or len(ranges) != 2:
+        raise InputError(
+            f"Give two parameters and their ranges, as {{name: (lower, upper)}}, not {ranges!r}."
+        )
+    plant = with_ranges(point.plant, ranges)
+    for name in ranges:
+        lower, upper = range_of(plant, name)
+        if not lower <= point[name] <= upper:
+            raise InputError(
+                f"The {point.kind} has {name} = {point[name]:g}, outside the range {lower:g} to {upper:g}."
+            )
+    system = DefiningSystem(plant, "hopf" if isinstance(point, Hopf) else "fold", tuple(ranges))
+    place = plant.vector[system.positions]
+    frequency = point.frequency if isinstance(point, Hopf) else 0.0
+    return start_at(system, place, _metric(system).sizes(place), frequency)
+
+
+def _metric(system: DefiningSystem) -> Metric:
+    """Nothing is known of the curve but one point, so the states may go as far as their own size."""
+    plant, count = system.plant, system.count
+    place, box = plant.vector[system.positions], system.box()[: len(system.positions)]
+    scales = plant.scales[system.positions]
+    reach = 0.5 * np.where(np.abs(place) > 1e-3 * scales, np.abs(place), scales)
+    reach[count:] = np.inf
+    return Metric.around(box.clip(np.array([place - reach, place, place + reach])), scales)
+
+
+def _path(start: Start) -> Path:
+    system, box = start.system, start.system.box()
+    metric = _metric(system)
+    if system.kind == "hopf":
+        box.lower[-1] = 0.0
+
+    def watch(point: Array, slopes: Array) -> Array:
+        return np.empty(0) if system.kind == "hopf" else fold_gauges(start, metric, point, slopes)
+
+    return Path(system.function, system.given(start.units), box, system.limits(), metric, watch)
+
+
+def _fold_rows(start: Start, path: Path, found: Trace) -> list[_Row]:
+    def gauges(node: Node) -> Array:
+        return node.readings
+
+    nodes = refined(path, found.nodes, gauges)
+    rows = _solved(start, path, nodes[0])
+    for first, second in pairwise(nodes):
+        for bracket in brackets(path, first, second, gauges):
+            for gauge in np.flatnonzero(bracket.changed):
+                rows += _special(_DEGENERACIES[gauge], start, path, bracket.root(int(gauge)), {})
+        rows += _solved(start, path, second)
+    return rows
+
+
+def _hopf_rows(start: Start, path: Path, found: Trace) -> list[_Row]:
+    rows = []
+    for node in found.nodes:
+        if node.point[-1] > 0:
+            rows += _solved(start, path, node)
+        else:
+            rows += _special("bogdanov_takens", start, path, node.point, {"frequency": 0.0})
+    return rows
+
+
+def _special(kind: Kind, start: Start, path: Path, point: Array, facts: Mapping[str, float]) -> list[_Row]:
+    """The row of a cusp or a Bogdanov-Takens point; none if a gauge only jumped, at a switch in the model."""
+    place = point[path.coordinates]
+    special = locate_degeneracy(kind, start.system, place, path.metric.sizes(place))
+    return [_Row(special.plant.vector, {**facts, "residual": special.residual}, special)] if special else []
+
+
+def _solved(start: Start, path: Path, node: Node) -> list[_Row]:
+    """The row that IPOPT finds with the node's fastest coordinate pinned; none where the node is singular."""
+    system, sizes = start.system, node.sizes[path.coordinates]
+    fastest = int(np.argmax(np.abs(node.tangent[path.coordinates]) / sizes))
+    found = solve_near(Start(system, node.point, start.units), sizes, fastest)
+    if found is None:
+        return []
+    facts = {}
+    if system.kind == "hopf":
+        facts["frequency"] = start.units.rate * float(np.sqrt(found.point[-1]))
+        facts["lyapunov"] = expansion_at(system, found.point, sizes).lyapunov(facts["frequency"])
+    return [_Row(system.vectors(found.point), {**facts, "residual": found.residual})]

@@ -1,0 +1,156 @@
+"""Steady states at which something changes. Each can seed the next verb, as any steady state can."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Array
+from ...data.units import format_quantity
+from ...model.plant import Plant
+from ...results import Summary
+from ...solvers.batch import with_outputs
+from ..linearization import Eigenvalues
+from ..steady_state import SteadyState
+
+_MOST_STATES_SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SpecialPoint(SteadyState):
+    """A steady state that was met as ``parameters`` moved.
+
+    ``residual`` is the largest of the equations that define it, relative to the terms that it balances.
+    """
+
+    parameters: tuple[str, ...]
+    residual: float
+
+    kind: ClassVar[str]
+    zero_eigenvalues: ClassVar[int] = 1
+
+    @property
+    def critical_eigenvalues(self) -> Eigenvalues:
+        """Those that lie on the imaginary axis here, as computed from the Jacobian."""
+        return self.eigenvalues[np.argsort(np.abs(self.eigenvalues))[: self.zero_eigenvalues]]
+
+    @property
+    def stable(self) -> bool:
+        """Never: the point is on the edge of stability, or beyond it."""
+        return False
+
+    def facts(self) -> dict[str, Any]:
+        """What a table of special points says about this one, beside its values."""
+        return {
+            "critical eigenvalue": next(iter(self.critical_eigenvalues), np.nan),
+            "residual": self.residual,
+        }
+
+    def summary(self) -> Summary:
+        where = self.quote([*self.parameters, *self.plant.names("state")])
+        headline = f"{self.kind[0].upper()}{self.kind[1:]} of {self.plant.name}: {where}"
+        return Summary(headline, {"Values": self.table, "The point": pd.Series(self.facts()).to_frame("")})
+
+    def _record(self) -> Mapping[str, Any]:
+        own = {
+            "kind": self.kind,
+            "residual": self.residual,
+            "critical_eigenvalues": self.critical_eigenvalues,
+        }
+        return {**super()._record(), **own}
+
+
+class Fold(SpecialPoint):
+    """Two steady states meet and vanish: ignition or extinction."""
+
+    kind = "fold"
+
+
+class BranchPoint(SpecialPoint):
+    """Two branches cross, as at washout, or one forks. An eigenvalue is zero, but this is no fold."""
+
+    kind = "branch point"
+
+
+class Corner(SpecialPoint):
+    """The branch turns back or changes stability with no eigenvalue on the imaginary axis.
+
+    A switch in the model does that, such as a valve that saturates, and so does a singular dg/dz.
+    """
+
+    kind = "corner"
+    zero_eigenvalues = 0
+
+
+class Cusp(SpecialPoint):
+    """Two folds meet, and multiplicity ends."""
+
+    kind = "cusp"
+
+
+class BogdanovTakens(SpecialPoint):
+    """Two eigenvalues are zero: a curve of Hopf points ends on a curve of folds."""
+
+    kind = "Bogdanov-Takens point"
+    zero_eigenvalues = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hopf(SpecialPoint):
+    """A pair of eigenvalues crosses the imaginary axis, and an oscillation is born.
+
+    Attributes:
+        frequency: In radians per time unit.
+        lyapunov: The first Lyapunov coefficient, for an eigenvector of length one in the states' units.
+    """
+
+    frequency: float
+    lyapunov: float
+
+    kind = "Hopf point"
+
+    @property
+    def period(self) -> float:
+        return 2 * np.pi / self.frequency
+
+    @property
+    def supercritical(self) -> bool:
+        """Whether the oscillation grows gently from nothing, on the side where the pair is unstable."""
+        return self.lyapunov < 0
+
+    @property
+    def criticality(self) -> str:
+        """``"supercritical"``, ``"subcritical"``, or ``"degenerate"`` where third-order terms cannot tell."""
+        return "supercritical" if self.supercritical else "subcritical" if self.lyapunov > 0 else "degenerate"
+
+    @property
+    def critical_eigenvalues(self) -> Eigenvalues:
+        nearest = self.eigenvalues[np.argmin(np.abs(self.eigenvalues - 1j * self.frequency))]
+        return np.array([nearest, nearest.conjugate()])
+
+    def facts(self) -> dict[str, Any]:
+        period = format_quantity(self.period, self.plant.time_unit)
+        return {**super().facts(), "period": period, "criticality": self.criticality}
+
+    def _record(self) -> Mapping[str, Any]:
+        own = {"frequency": self.frequency, "lyapunov": self.lyapunov, "criticality": self.criticality}
+        return {**super()._record(), **own}
+
+
+def values_table(plant: Plant, parameters: Sequence[str], vectors: Sequence[Array]) -> pd.DataFrame:
+    """For each (x, z, p), a row of the ``parameters`` and of all that follows from them."""
+    names = [*parameters, *plant.names("state", "algebraic", "output")]
+    values = with_outputs(plant, np.reshape(vectors, (-1, len(plant.vector))))
+    return pd.DataFrame(values[:, [plant.index(name) for name in names]], columns=names)
+
+
+def points_table(points: Sequence[SpecialPoint]) -> pd.DataFrame:
+    """One point a row: its parameters, its first few states and its facts."""
+    rows = []
+    for point in points:
+        shown = point.plant.names("state", "algebraic")[:_MOST_STATES_SHOWN]
+        values = {point.plant.variable(name).label: point[name] for name in (*point.parameters, *shown)}
+        rows.append(values | point.facts())
+    return pd.DataFrame(rows, index=pd.Index([point.kind for point in points], name="kind"))

@@ -1,0 +1,61 @@
+"""The ranges over which parameters are varied."""
+
+import math
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError, listing
+from ...model.plant import Plant
+from ...model.variables import GIVEN_ROLES, Bounds, read_bounds
+
+_NARROWEST = 1e-9  # of the values
+_DECADES_FROM_ZERO = 6
+_LOGARITHMIC_RATIO = 100
+
+
+def with_ranges(plant: Plant, ranges: Mapping[str, Bounds]) -> Plant:
+    """The plant with ``ranges`` for the bounds of these parameters, once each is fit to be varied."""
+    for name, pair in ranges.items():
+        plant.require([name], *GIVEN_ROLES, purpose="varied")
+        _require_range(name, *read_bounds(pair, plant.unit_of(name), name))
+        _require_effect(plant, name)
+    return plant.with_bounds(ranges)
+
+
+def range_of(plant: Plant, name: str) -> tuple[float, float]:
+    return plant.variable(name).lower, plant.variable(name).upper
+
+
+def spans_decades(lower: float, upper: float) -> bool:
+    return lower > 0 and upper > _LOGARITHMIC_RATIO * lower
+
+
+def spread_over(lower: float, upper: float, shares: Array) -> Array:
+    """Values in the range for ``shares`` from 0 to 1: in turn spread evenly, and evenly over its decades."""
+    largest = max(abs(lower), abs(upper))
+    knee = min(abs(lower), abs(upper)) if lower * upper > 0 else largest / 10**_DECADES_FROM_ZERO
+    first, last = np.arcsinh([lower / knee, upper / knee])
+    by_decade = knee * np.sinh(first + shares * (last - first))
+    return np.where(np.arange(len(shares)) % 2, by_decade, lower + shares * (upper - lower))
+
+
+def _require_range(name: str, lower: float, upper: float) -> None:
+    if math.isinf(upper - lower):
+        raise InputError(f"The range of {name} must have two finite ends, not {lower:g} and {upper:g}.")
+    if not upper - lower > _NARROWEST * abs(upper):
+        raise InputError(
+            f"The range of {name} is empty: both of its ends are {lower:g}. For one value, use steady_states."
+        )
+
+
+def _require_effect(plant: Plant, name: str) -> None:
+    entering = {symbol.name() for symbol in ca.symvar(plant.equations.residuals)}
+    if name not in entering:
+        choices = [other for other in plant.names(*GIVEN_ROLES) if other in entering]
+        raise InputError(
+            f"The steady states of {plant.name} do not depend on {name}: it enters no differential or "
+            f"algebraic equation. The choices are: {listing(choices)}."
+        )

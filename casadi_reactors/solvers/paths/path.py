@@ -1,0 +1,179 @@
+"""A curve given by equations, and Newton's method onto it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array
+from ..box import Box
+from .metric import Metric
+
+_ITERATIONS = 10
+_CONVERGED = 1e-9
+_NOISY = 1e-7
+_INSIDE = 1e-12
+_SMOOTH_COSINE = 0.95
+
+
+@dataclass(frozen=True)
+class Node:
+    """A point of a path.
+
+    Attributes:
+        sizes: The change in each unknown that has length one here.
+        tangent: In the unknowns' own units, and of length one.
+        orientation: The sign of det [Jacobian; tangent], which changes only where another path crosses.
+        readings: What the path's ``watch`` gave.
+    """
+
+    point: Array
+    sizes: Array
+    tangent: Array
+    orientation: float
+    readings: Array
+
+    def reversed(self) -> "Node":
+        return dataclasses.replace(self, tangent=-self.tangent, orientation=-self.orientation)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    residuals: Array
+    slopes: Array
+    outputs: Array
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.residuals.sum() + self.slopes.sum())
+
+
+def path_function(
+    residuals: ca.SX, unknowns: ca.SX, anchor: ca.SX, given: ca.SX, outputs: ca.SX
+) -> ca.Function:
+    """What `Path` takes. ``anchor`` is a point near the unknowns, by which to normalise an eigenvector."""
+    results = [ca.densify(residuals), ca.jacobian(residuals, unknowns), outputs]
+    return ca.Function("path", [unknowns, anchor, given], results, {"cse": True})
+
+
+class Path:
+    """The solutions of a `path_function` within ``box`` whose outputs keep their ``limits``.
+
+    The first unknowns, as many as ``metric`` has, are coordinates. Any others, such as an eigenvector, are of
+    order one and add nothing to a length. ``watch(point, slopes)`` is read at every node.
+    """
+
+    def __init__(
+        self,
+        function: ca.Function,
+        given: Array,
+        box: Box,
+        limits: Box,
+        metric: Metric,
+        watch: Callable[[Array, Array], Array],
+    ) -> None:
+        self.box, self.limits, self.metric, self.watch = box, limits, metric, watch
+        self.coordinates = slice(len(metric.extents))
+        self._shape = function.size_out(1)
+        self._entries = tuple(
+            np.array(part, dtype=np.intp) for part in function.sparsity_out(1).get_triplet()
+        )
+        # Through a buffer a call costs a microsecond, and thousands are made.
+        self._arguments = [np.zeros(self._shape[1]), np.zeros(self._shape[1]), np.array(given, dtype=float)]
+        self._results = [np.zeros(function.nnz_out(i)) for i in range(3)]
+        self._buffer: Any
+        self._buffer, self._run = function.buffer()
+        for i in range(3):
+            self._buffer.set_arg(i, self._arguments[i].data)
+            self._buffer.set_res(i, self._results[i].data)
+
+    def evaluate(self, point: Array, anchor: Array | None = None) -> Evaluation:
+        self._arguments[0][:], self._arguments[1][:] = point, point if anchor is None else anchor
+        self._run()
+        residuals, outputs = self._results[0].copy(), self._results[2].copy()
+        if not math.isfinite(self._results[1].sum()):
+            # On a bound a slope may be infinite, as that of sqrt(0) is. Just inside it is not.
+            margin = _INSIDE * self.sizes(point)
+            self._arguments[0][:] = np.clip(point, self.box.lower + margin, self.box.upper - margin)
+            self._run()
+        slopes = np.zeros(self._shape)
+        slopes[self._entries] = self._results[1]
+        return Evaluation(residuals, slopes, outputs)
+
+    def sizes(self, point: Array) -> Array:
+        sizes = 1 + np.abs(point)
+        sizes[self.coordinates] = self.metric.sizes(point[self.coordinates])
+        return sizes
+
+    def length(self, change: Array, near: Node) -> float:
+        scaled = (change / near.sizes)[self.coordinates]
+        return math.sqrt(scaled @ scaled)
+
+    def cosine(self, first: Node, second: Node) -> float:
+        """Of the angle between two tangents."""
+        product = (first.tangent * second.tangent / first.sizes**2)[self.coordinates].sum()
+        return float(product) / self.length(second.tangent, first)
+
+    def bends_sharply(self, first: Node, second: Node) -> bool:
+        return self.cosine(first, second) < _SMOOTH_COSINE
+
+    def tangent_at(self, point: Array) -> Array | None:
+        """The direction, of either sign and length one, in which the residuals do not change."""
+        evaluation, sizes = self.evaluate(point), self.sizes(point)
+        if not evaluation.finite:
+            return None
+        direction = np.linalg.qr(equilibrated(evaluation.slopes, sizes)[0].T, mode="complete")[0][:, -1]
+        return np.asarray(direction * sizes / np.linalg.norm(direction[self.coordinates]))
+
+    def correct(self, guess: Array, direction: Array) -> Node | None:
+        """The node in the plane through ``guess`` at right angles to ``direction``, heading that way."""
+        point, sizes, previous = self.box.clip(guess), self.sizes(guess), math.inf
+        matrix, right_sides = np.zeros((len(point), len(point))), np.zeros((len(point), 2))
+        matrix[-1, self.coordinates] = (direction / sizes)[self.coordinates]
+        matrix[-1] /= np.abs(matrix[-1]).max()
+        right_sides[-1, 1] = 1.0
+        for _ in range(_ITERATIONS):
+            evaluation = self.evaluate(point, guess)
+            if not evaluation.finite:
+                return None
+            matrix[:-1], row_sizes = equilibrated(evaluation.slopes, sizes)
+            right_sides[:-1, 0] = -evaluation.residuals / row_sizes
+            try:
+                step, tangent = np.linalg.solve(matrix, right_sides).T
+            except np.linalg.LinAlgError:
+                return None
+            point, change = self.box.clip(point + step * sizes), np.abs(step).max()
+            if change < _CONVERGED or previous / 2 < change < _NOISY:
+                return self._node(point, tangent * sizes, matrix, evaluation)
+            if not change < previous:
+                return None
+            previous = change
+        return None
+
+    def between(self, first: Node, second: Node, share: float = 0.5) -> Node | None:
+        """The node that lies ``share`` of the way between two neighbours, unless a corner parts them."""
+        if self.bends_sharply(first, second):
+            return None
+        chord = second.point - first.point
+        node = self.correct(first.point + share * chord, first.tangent + second.tangent)
+        return None if node is None or self.bends_sharply(first, node) else node
+
+    def _node(self, point: Array, tangent: Array, matrix: Array, evaluation: Evaluation) -> Node | None:
+        if (self.limits.excess(evaluation.outputs) > 0).any():
+            return None
+        sizes = self.sizes(point)
+        tangent = tangent / np.linalg.norm((tangent / sizes)[self.coordinates])
+        orientation = float(np.linalg.slogdet(matrix)[0])
+        return Node(point, sizes, tangent, orientation, self.watch(point, evaluation.slopes))
+
+
+def equilibrated(slopes: Array, sizes: Array) -> tuple[Array, Array]:
+    """The matrix freed of units, and the size by which each of its rows was divided."""
+    scaled = slopes * sizes
+    row_sizes = np.abs(scaled).sum(axis=1)
+    row_sizes[row_sizes == 0] = 1.0
+    return scaled / row_sizes[:, None], row_sizes

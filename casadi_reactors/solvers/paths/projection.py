@@ -1,0 +1,68 @@
+"""From many starts at once to the nearest steady state, with one parameter set free."""
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...model.plant import Plant
+from ..batch import evaluate_rows
+from ..box import bounds_of
+from ..consistency import nearby_consistent
+from ..newton import RESIDUAL_TOLERANCE, Roots
+from ..steady import steady_system, steady_violations, within_bounds
+
+_ITERATIONS = 40
+_STRIDE = 0.3
+_CONVERGED = 1e-10
+_OFF_THE_END = 1e-7
+
+
+@np.errstate(all="ignore")
+def project(plant: Plant, parameter: str, vectors: Array, pinned: Indices) -> Roots:
+    """The steady state that Newton steps of least length reach from each row (x, z, p).
+
+    Seen from outside, a closed branch attracts these steps however small it is. The rows first relax with
+    their ``pinned`` state kept still, as in `settle`.
+    """
+    nx, count = plant.equations.nx, plant.equations.nx + plant.equations.nz
+    free = np.array([*range(count), plant.index(parameter)])
+    box = bounds_of(plant)[free]
+    vectors = nearby_consistent(plant, vectors, box[nx:count]).points.copy()
+    if nx:
+        points, given = np.hsplit(vectors, [count])
+        vectors[:, :count] = steady_system(plant).relax(points, given, box[:count], nx, pinned)
+
+    floors = np.fmin(plant.scales[free], box.upper - box.lower) * np.append(np.full(count, 0.1), 1e-3)
+    running = np.arange(len(vectors))
+    for _ in range(_ITERATIONS):
+        points = vectors[np.ix_(running, free)]
+        sizes = np.fmin(np.abs(points) + floors, box.upper - box.lower + 1e-300)
+        steps = _shortest_steps(plant, parameter, vectors[running], sizes)
+        lengths = np.abs(steps / sizes).max(axis=1, keepdims=True)
+        vectors[np.ix_(running, free)] = box.advance(points, steps * np.fmin(1.0, _STRIDE / lengths))
+        if not (running := running[lengths[:, 0] > _CONVERGED]).size:
+            break
+
+    values = vectors[:, free[-1]]
+    inside = np.minimum(values - box.lower[-1], box.upper[-1] - values) > _OFF_THE_END * floors[-1]
+    steady = steady_violations(plant, vectors).max(axis=1) < RESIDUAL_TOLERANCE
+    steady[running] = False
+    return Roots(vectors, steady & inside & within_bounds(plant, vectors))
+
+
+def _shortest_steps(plant: Plant, parameter: str, vectors: Array, sizes: Array) -> Array:
+    """Newton's step at a fixed parameter, less its part along the direction that changes no residual."""
+    equations, system = plant.equations, steady_system(plant)
+
+    def build() -> ca.Function:
+        slope = ca.densify(ca.jacobian(equations.residuals, equations[parameter]))
+        return ca.Function("parameter_slope", [equations.symbols], [slope], {"cse": True})
+
+    (drift,) = evaluate_rows(equations.compiled(("parameter slope", parameter), build), vectors)
+    residuals, slopes = system.evaluate(*np.hsplit(vectors, [equations.nx + equations.nz]))
+    steps, tangents = (
+        np.pad(system.pattern.solve(slopes, -side, sizes[:, :-1]), ((0, 0), (0, 1)), constant_values=last)
+        for side, last in ((residuals, 0.0), (drift, 1.0))
+    )
+    weighted = tangents / sizes**2
+    return np.asarray(steps - tangents * ((steps * weighted).sum(1) / (tangents * weighted).sum(1))[:, None])
