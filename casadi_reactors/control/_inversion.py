@@ -11,7 +11,7 @@ from ..model.connection import clipped, off_zero
 from ..model.elimination import solve_linear
 from ..model.equations import column, entries
 from ..model.lie import total_jacobian
-from ..model.singularity import DETERMINANT
+from ..model.singularity import declare_determinant
 
 
 def invert(model: ModelCopy, chains: Chains, misses: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -35,7 +35,10 @@ def invert(model: ModelCopy, chains: Chains, misses: ca.SX) -> tuple[ca.SX, ca.S
         model.symbols.update(zip([*inputs, *driven], solved, strict=True))
         commands = column(solved[: len(inputs)])
         undone = model(decoupling) @ excess(chains, commands)
-    _declare_determinant(model, chains, decoupling)
+    _, determinant = solve_linear(decoupling, ca.SX(len(inputs), 1))
+    declare_determinant(
+        model, determinant, f"the control law of {listing(chains.outputs)} by {listing(inputs)}"
+    )
     return commands, undone
 
 
@@ -79,16 +82,3 @@ def _driven_equations(model: ModelCopy, inputs: Sequence[str], misses: ca.SX) ->
             needed |= arguments
     between = [(rows, names) for rows, names, _ in blocks if names[0] in driven & needed]
     return [row for rows, _ in between for row in rows], [name for _, names in between for name in names]
-
-
-def _declare_determinant(model: ModelCopy, chains: Chains, decoupling: ca.SX) -> None:
-    """An output by which a run notices that the law has met a singularity."""
-    plant = chains.plant
-    _, determinant = solve_linear(decoupling, ca.SX(decoupling.size1(), 1))
-    at_design = ca.substitute(determinant, plant.equations.symbols, ca.SX(plant.vector))
-    model.builder.output(
-        model.prefix + DETERMINANT,
-        model(determinant / at_design),
-        scale=1.0,
-        description=f"the control law of {listing(chains.outputs)} by {listing(chains.inputs)}",
-    )

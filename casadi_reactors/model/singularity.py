@@ -4,10 +4,12 @@ A law that inverts a matrix has an output ``name.determinant``, relative to its 
 designed. The description of that output names the law.
 """
 
+import casadi as ca
 import numpy as np
 
 from ..arrays import Array
 from ..data.units import format_quantity
+from .blocks import ModelCopy
 from .plant import Plant
 
 DETERMINANT = ".determinant"
@@ -16,6 +18,15 @@ _NEARLY_SINGULAR = 1e-3
 _REMEDY = (
     "its decoupling matrix loses rank, and with it the inputs their effect. Keep the plant away from there."
 )
+
+
+def declare_determinant(model: ModelCopy, determinant: ca.SX, law: str) -> None:
+    """Give a block the output that watches ``determinant``, an expression in the plant's symbols."""
+    plant = model.plant
+    at_design = ca.substitute(determinant, plant.equations.symbols, ca.SX(plant.vector))
+    model.builder.output(
+        model.prefix + DETERMINANT, model(determinant / at_design), scale=1.0, description=law
+    )
 
 
 def singular_laws(plant: Plant) -> list[str]:

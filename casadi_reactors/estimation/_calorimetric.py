@@ -1,0 +1,108 @@
+"""Reaction calorimetry: heat released and heat exchanged, from the reactor and jacket temperatures."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import flat
+from ..data.units import Quantity, to_number
+from ..errors import InputError
+from ..model.blocks import DEFAULT_DAMPING, ModelCopy, redeclare
+from ..model.builder import PlantBuilder
+from ..model.equations import column
+from ..model.plant import Plant
+from ..solvers.consistency import consistent
+
+
+@dataclass(frozen=True)
+class HeatBalance:
+    """``capacity`` dT/dt = ``inflow`` + the heat to be estimated, with T both measured and estimated."""
+
+    measured: ca.SX
+    estimate: ca.SX
+    capacity: ca.SX
+    inflow: ca.SX
+
+
+def add_calorimetry(
+    b: PlantBuilder,
+    reactor: HeatBalance,
+    jacket: HeatBalance,
+    Q: ca.SX,
+    H: ca.SX,
+    rate: ca.SX,
+    damping: ca.SX,
+) -> None:
+    """State the rates of the two estimated temperatures, of the heat released and of the heat exchanged."""
+    pulls = []
+    for balance, heat in ((reactor, Q - H), (jacket, H)):
+        innovation = balance.measured - balance.estimate
+        b.ode(balance.estimate, (balance.inflow + heat) / balance.capacity + 2 * damping * rate * innovation)
+        pulls.append(rate**2 * balance.capacity * innovation)
+    b.ode(Q, pulls[0] + pulls[1])
+    b.ode(H, pulls[1])
+
+
+def calorimetric(
+    plant: Plant,
+    capacities: dict[str, str | float],
+    inflows: dict[str, str | float],
+    rate: Quantity,
+    damping: float = DEFAULT_DAMPING,
+    *,
+    released: str = "Q",
+    exchanged: str = "H",
+) -> Plant:
+    """The observer of González and Alvarez (2005). It needs neither kinetics nor a heat-transfer law.
+
+    It takes C dT/dt = Q - H + F for the reactor and C_j dT_j/dt = H + G for the jacket, and estimates the
+    heat released Q and the heat exchanged H. While those are constant, each error obeys s² + 2ζωs + ω².
+    The estimates start where both balances are at rest.
+
+    Example:
+        >>> observer = calorimetric(
+        ...     plant,
+        ...     capacities={"T": "rho*cp*V", "T_j": "C_j"},
+        ...     inflows={"T": "rho*cp*q*(T_e - T)", "T_j": "w_j*cp_j*(T_je - T_j)"},
+        ...     rate=0.2,
+        ... )
+
+    Args:
+        plant: It supplies the names and the parameters; its kinetics are not used.
+        capacities: C and C_j under the names of the two temperatures, the reactor's first. Each is a number
+            or an expression in the plant's variables. The block reads every state that they hold.
+        inflows: F and G likewise: the heat that feed and coolant bring in. One left out is zero.
+        rate: ω in 1/time, the parameter ``calorimeter.rate``.
+        damping: ζ, the parameter ``calorimeter.damping``.
+        released: The estimate of Q is this name with ``_hat``.
+        exchanged: The same for H.
+    """
+    names = plant.require(capacities, "state", "algebraic", "output", "disturbance", purpose="a temperature")
+    if len(names) != 2 or not set(inflows) <= set(names):
+        raise InputError(
+            "Give capacities for two temperatures, the reactor's first, and inflows for the same."
+        )
+    plant = consistent(plant)
+    terms = [plant.expression(str(table.get(name, 0))) for table in (capacities, inflows) for name in names]
+    C, C_j, F, G = flat(ca.Function("terms", [plant.equations.symbols], [column(terms)])(plant.vector))
+    omega = to_number(rate, rate_unit := f"1/{plant.time_unit}" if plant.time_unit else "", "rate")
+    if not all(0 < number < np.inf for number in (C, C_j, omega, damping)):
+        raise InputError("The capacities, the rate and the damping must all be positive.")
+
+    b = PlantBuilder("calorimetric observer", plant.time_unit)
+    read = plant.names("state", "input", "disturbance", "held", "reading")
+    model = ModelCopy(b, plant, "calorimeter", {name: name for name in (*read, *names)})
+    reactor, jacket = (
+        HeatBalance(
+            model[name], redeclare(b.state, plant, name, f"{name}_hat"), model(capacity), model(inflow)
+        )
+        for name, capacity, inflow in zip(names, terms[:2], terms[2:], strict=True)
+    )
+    # Without any flow of heat to go by, take the one that moves the reactor by a hundredth in 1/ω.
+    size = abs(F) + abs(G) or 0.01 * C * omega * plant.variable(names[0]).scale
+    Q = b.state(f"{released}_hat", -F - G, plant.unit_of(released), scale=size, description="heat released")
+    H = b.state(f"{exchanged}_hat", -G, plant.unit_of(exchanged), scale=size, description="heat exchanged")
+    gains = b.parameter("calorimeter.rate", omega, rate_unit), b.parameter("calorimeter.damping", damping)
+    add_calorimetry(b, reactor, jacket, Q, H, *gains)
+    return b.build()
