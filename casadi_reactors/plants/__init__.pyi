@@ -4,3 +4,4 @@ from ._bulk_mma import bulk_mma as bulk_mma
 from ._copolymer import copolymer as copolymer
 from ._flash import flash as flash
 from ._solution_mma import solution_mma as solution_mma
+from ._passive_cascade import passive_cascade as passive_cascade
