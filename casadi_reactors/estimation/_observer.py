@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.blocks import DEFAULT_DAMPING, copy_model, error_polynomial, redeclare
 from ..model.builder import PlantBuilder
+from ..model.elimination import solve_linear
 from ..model.equations import column, entries
 from ..model.lie import lie_derivative, responds_to, total_jacobian
 from ..model.plant import Plant
@@ -157,7 +158,7 @@ def _faded_inverse(b: PlantBuilder, design: Design, jacobian: ca.SX) -> tuple[ca
     reference = design.reference[:, corrected]
     lengths = np.linalg.norm(reference, axis=1)
     rows = ca.diag(ca.DM(1 / lengths))
-    inverse = ca.inv(rows @ jacobian[:, corrected] @ scales)
+    inverse = solve_linear(rows @ jacobian[:, corrected] @ scales, ca.SX.eye(len(corrected)))[0]
     ratio = float(np.linalg.norm(np.linalg.inv(reference / lengths[:, None]))) / ca.norm_fro(inverse)
     meaning = "How strongly the states show in the measurements, relative to the design point"
     strength = b.output(STRENGTH, ca.if_else(ratio > 0, ratio, 0), scale=1.0, description=meaning)

@@ -15,7 +15,9 @@ Setting = Quantity | Mapping[str, Quantity] | None
 """One value for all, or values by name."""
 
 
-def positive(setting: Setting, names: Sequence[str], what: str, unit: str = "") -> dict[str, float]:
+def positive(
+    setting: Setting, names: Sequence[str], what: str, unit: str = "", or_zero: bool = False
+) -> dict[str, float]:
     """The numbers that ``setting`` gives for any of ``names``."""
     if setting is None:
         return {}
@@ -25,7 +27,7 @@ def positive(setting: Setting, names: Sequence[str], what: str, unit: str = "") 
         if name not in names:
             raise unknown_name(name, names, f"{what} for")
         numbers[name] = to_number(quantity, unit, f"the {what} of {name}")
-        if not 0 < numbers[name] < math.inf:
+        if not 0 <= numbers[name] < math.inf or not (numbers[name] or or_zero):
             raise InputError(f"The {what} of {name} must be a positive number, not {quantity}.")
     return numbers
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, SolveError
+from ..model.elimination import solve_linear
 from ..model.plant import Plant
 from .consistency import consistent
 
@@ -160,8 +161,9 @@ def _symbol_maker(size: int) -> Any:
 def _solve(matrix: Any, right_side: Any, scales: ca.DM) -> Any:
     scaled = matrix @ ca.diag(scales)
     weights = 1 / ca.sum2(ca.fabs(scaled))
-    solver = ("qr", {"eps": 0.0}) if isinstance(matrix, ca.MX) else ()
-    return scales * ca.solve(ca.diag(weights) @ scaled, ca.densify(weights * right_side), *solver)
+    system = ca.diag(weights) @ scaled, ca.densify(weights * right_side)
+    inline = isinstance(matrix, ca.SX)
+    return scales * (solve_linear(*system)[0] if inline else ca.solve(*system, "qr", {"eps": 0.0}))
 
 
 def _relative(change: Any, values: Any, scales: ca.DM) -> Any:

@@ -1,0 +1,157 @@
+"""Any method of estimation as a sampled block, with late samples, bad readings and a state to save."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.units import Quantity, format_quantity, to_number
+from ..errors import InputError, listing, unknown_name
+from ._method import Memory, Method, Sample, unknown_names
+from ._screen import FROZEN_AFTER, Fault, Screen, is_possible
+from ._state import State, from_json, to_json
+from ._timeline import Timeline, lived, with_row
+
+FLAG = "flagged"
+DRAWN, REPORTED = "time_drawn", "time_reported"
+HISTORY = 2000
+
+Columns = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimator:
+    """An estimator that takes one row of readings at a time: in `replay`, in `simulate`, or in your loop.
+
+    It keeps no clock and no log: all that it knows is in the state that it hands back.
+
+    Example:
+        >>> state = estimator.start()
+        >>> state, estimates = estimator.step(state, 0.5, {"T": 351.2, "T_c": 300.0})
+        >>> state = estimator.restore(estimator.save(state))
+
+    Attributes:
+        derived: Makes further outputs from the method's.
+    """
+
+    method: Method
+    period: float = math.nan
+    valid: Sequence[str] = ()
+    frozen_after: int | None = FROZEN_AFTER
+    history: int = HISTORY
+    derived: Callable[[Columns], Columns] | None = None
+
+    def start(self) -> State:
+        """The state before the first row."""
+        return State(self.screen.start(), Timeline(), np.zeros(len(self.method.columns)))
+
+    def step(
+        self, state: State, t: float, readings: Mapping[str, float], lab: Sequence[Mapping[str, float]] = ()
+    ) -> tuple[State, dict[str, float]]:
+        """The next state and the estimates at ``t``. If they are ``flagged``, ``state.faults`` says why.
+
+        Args:
+            state: From `start`, `restore` or the previous step.
+            t: The time of the readings, in the plant's unit.
+            readings: Measured variables and inputs by name. An input that is left out keeps its value.
+            lab: The samples reported since the previous step, as in ``{"time_drawn": 30, "Mn": 9.6e5}``.
+        """
+        t = to_number(t, self.method.model.time_unit, "time")
+        if math.isinf(t) or (state.watch.times and t < state.watch.times[-1]):
+            raise InputError(f"Time must be finite and must not run backwards, as it does to {t:g}.")
+        held = dict(zip(self.method.given, (channel.good for channel in state.watch.channels), strict=False))
+        values = [_reading(readings.get(name, held.get(name)), name) for name in self.screen.names]
+        samples = [self._sample(entry, t) for entry in ([lab] if isinstance(lab, Mapping) else lab)]
+        state = self.take(state, t, values, samples)
+        assert state.timeline.memory is not None
+        columns, (troubles,) = self.outputs([state.timeline.memory], state.outputs)
+        state = state._replace(
+            outputs=np.concatenate([columns[name] for name in self.method.columns]),
+            faults=(*state.faults, *troubles),
+        )
+        return state, {name: float(value) for name, (value,) in columns.items()} | {
+            FLAG: float(bool(state.faults))
+        }
+
+    def save(self, state: State) -> str:
+        """``state`` as JSON text, from which `restore` carries on with identical results."""
+        return to_json(state, self.method)
+
+    def restore(self, text: str) -> State:
+        """The state that `save` wrote as ``text``, for an estimator that is built the same way."""
+        return from_json(text, self.method)
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimator {self.method.name} of {self.method.model.name}, reading {listing(self.screen.names)}"
+        )
+
+    # What follows is shared with `replay`, which works out the outputs of many rows at once.
+
+    @cached_property
+    def screen(self) -> Screen:
+        return Screen(self.method, self.valid, self.frozen_after)
+
+    def take(self, state: State, t: float, values: Sequence[float], samples: Sequence[Sample]) -> State:
+        """Take in the ``values`` of the screen's names, and the ``samples`` that have arrived."""
+        watch, row, faults = self.screen.take(state.watch, t, values)
+        timeline = with_row(state.timeline, self.method, row)
+        usable = []
+        for sample in samples:
+            reasons = {name: self._objection(timeline, sample, name) for name in sample.values}
+            faults += [Fault(name, reason) for name, reason in reasons.items() if reason]
+            if good := {name: value for name, value in sample.values.items() if not reasons[name]}:
+                usable.append(sample._replace(values=good))
+        return State(watch, lived(timeline, self.method, usable, self.history), state.outputs, faults)
+
+    def outputs(self, memories: Sequence[Memory], previous: Array) -> tuple[Columns, list[list[Fault]]]:
+        """The outputs and the faults of each memory. One that is not a number keeps its ``previous`` value."""
+        values, troubles = self.method.outputs(memories)
+        faults = [[Fault("the estimator", trouble)] if trouble else [] for trouble in troubles]
+        for row, position in np.argwhere(~np.isfinite(values)):
+            values[row, position] = values[row - 1, position] if row else previous[position]
+            faults[row].append(Fault(self.method.columns[position], "is undefined and keeps its last value"))
+        columns = dict(zip(self.method.columns, values.T, strict=True))
+        return columns | (self.derived(columns) if self.derived else {}), faults
+
+    def _objection(self, timeline: Timeline, sample: Sample, name: str) -> str:
+        source = f"from the sample drawn at t = {format_quantity(sample.drawn, digits=6)}"
+        if not is_possible(self.method.model.variables[name], sample.values[name]):
+            return f"{source} is impossible"
+        return "" if timeline.reaches(sample.drawn) else f"{source} is older than the rows at hand"
+
+    def _sample(self, entry: Mapping[str, Any], t: float) -> Sample:
+        if DRAWN not in entry:
+            raise InputError(f"A laboratory sample needs the key {DRAWN!r}, which {dict(entry)} lacks.")
+        values = {name: _reading(value, name) for name, value in entry.items()}
+        drawn, reported = values.pop(DRAWN), values.pop(REPORTED, t)
+        if not drawn <= reported <= t:
+            raise InputError(f"A sample drawn at {drawn:g} and reported at {reported:g} is no use at {t:g}.")
+        for name in values.keys() - unknown_names(self.method.model):
+            raise unknown_name(name, unknown_names(self.method.model))
+        return Sample(
+            drawn, reported, {name: value for name, value in values.items() if not math.isnan(value)}
+        )
+
+
+def sampled(
+    method: Method, period: Quantity | None, valid: Sequence[str], frozen_after: int | None, history: int
+) -> Estimator:
+    """The estimator that runs ``method``, once its options are checked."""
+    interval = math.nan if period is None else to_number(period, method.model.time_unit, "the period")
+    if interval <= 0 or not history >= 1:
+        raise InputError(f"The period and the history must be positive, not {period} and {history}.")
+    estimator = Estimator(method, interval, valid, frozen_after, int(history))
+    estimator.start()
+    return estimator
+
+
+def _reading(value: Any, name: str) -> float:
+    try:
+        return math.nan if value is None else float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"The reading of {name} must be a number, or NaN for none, not {value!r}.") from None

@@ -1,0 +1,135 @@
+"""How laboratory samples correct a geometric observer."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..analysis.linearization import reduced_slopes
+from ..arrays import Array, dense
+from ..solvers.batch import with_outputs
+from ..solvers.rosenbrock import Stepper
+from ._chains import Chain, positions, sampled_gain, transition
+from ._method import OUT_OF_RANGE, Memory, Sample, moved
+from ._observer import Observer, inner_name
+
+_RELUCTANCE = 1e4  # to disturb a chain, against that to move a state by its scale
+_ITERATIONS = 3
+
+
+class Jumps:
+    """A sample of a variable that heads a chain makes the estimate jump when it is reported.
+
+    The error is taken when it was drawn, less what later jumps have made good (after Hernández Escoto, 1998).
+    A sample of any other variable resets the estimate at the time drawn.
+
+    The memory has each chain's ``last_drawn`` and ``last_jump`` times, and a row (chain, time drawn, time
+    reported, error) for each sample that is ``waiting`` at the laboratory.
+    """
+
+    def __init__(self, observer: Observer, stepper: Stepper) -> None:
+        self._observer, self._stepper = observer, stepper
+        self._model, self._places = observer.design.model, positions(observer.design.chains)
+        self._scales = self._model.split(self._model.scales)[0]
+        self._names = [name for name in self._places if not observer[inner_name("online", name)]]
+        self._chains = [self._tuned(name) for name in self._names]
+
+    def start(self, t: float) -> Memory:
+        times = np.full(len(self._names), t)
+        return {"last_drawn": times * np.nan, "last_jump": times, "waiting": np.empty((0, 4))}
+
+    def draw(self, memory: Memory, sample: Sample) -> Memory:
+        if others := {name: value for name, value in sample.values.items() if name not in self._names}:
+            memory = self._reset(memory, others)
+        waiting = list(memory["waiting"])
+        for number, name in enumerate(self._names):
+            if name in sample.values:
+                error = self._errors(memory["vector"], {name: sample.values[name]})[0]
+                waiting.append([number, *sample[:2], error - self._withheld(memory, number)[0]])
+        return memory | {"waiting": np.reshape(waiting, (-1, 4))}
+
+    def report(self, memory: Memory, sample: Sample) -> Memory:
+        waiting = np.reshape(memory["waiting"], (-1, 4))
+        changes = np.zeros(len(self._observer.design.corrected))
+        vector, last_drawn, last_jump = (memory[key].copy() for key in ("vector", "last_drawn", "last_jump"))
+        for number, (name, chain) in enumerate(zip(self._names, self._chains, strict=True)):
+            if name not in sample.values:
+                continue
+            position = np.flatnonzero((waiting[:, :3] == [number, *sample[:2]]).all(axis=1))[0]
+            jump = self._gain(memory, number, sample) * np.nan_to_num(waiting[position, 3])
+            waiting = np.delete(waiting, position, axis=0)
+            for other in np.flatnonzero(waiting[:, 0] == number):
+                waiting[other, 3] -= (transition(chain.order, waiting[other, 1] - memory["t"]) @ jump)[0]
+            changes[self._places[name]] = jump[: chain.index] + self._withheld(memory, number)
+            if chain.integral:
+                vector[self._observer.index(inner_name("integral", name))] += jump[-1]
+            last_drawn[number], last_jump[number] = np.fmax(last_drawn[number], sample.drawn), memory["t"]
+        memory = memory | {"waiting": waiting, "last_drawn": last_drawn, "last_jump": last_jump}
+        return self._jumped(memory, vector, changes) if changes.any() else memory
+
+    def _gain(self, memory: Memory, number: int, sample: Sample) -> Array:
+        """Of the chain and its integral state, at the time of the report."""
+        chain, delay = self._chains[number], sample.reported - sample.drawn
+        interval = sample.drawn - memory["last_drawn"][number]
+        if interval > 0:
+            return transition(chain.order, delay) @ sampled_gain(chain, interval)
+        if np.isnan(interval):
+            interval = max(sample.drawn - memory["last_jump"][number], delay) or 1 / chain.rate
+            return transition(chain.order, delay) @ sampled_gain(chain, interval)
+        # A later sample has spoken already, so this one has half a say, and none on the trend.
+        return np.asarray(np.eye(chain.order)[0] * sampled_gain(chain, max(-interval, delay) or 1.0)[0] / 2)
+
+    def _withheld(self, memory: Memory, number: int) -> Array:
+        """What an integral state that acts only at the jumps has gathered since the last one."""
+        name, chain = self._names[number], self._chains[number]
+        if chain.spread or not chain.integral:
+            return np.zeros(chain.index)
+        integral = memory["vector"][self._observer.index(inner_name("integral", name))]
+        return np.asarray(
+            transition(chain.order, memory["t"] - memory["last_jump"][number])[:-1, -1] * integral
+        )
+
+    def _jumped(self, memory: Memory, vector: Array, changes: Array) -> Memory:
+        corrected, change = list(self._observer.design.corrected), np.zeros(len(self._scales))
+        rows, lengths = self._chain_rows(vector)
+        change[corrected] = np.linalg.lstsq(rows[:, corrected], changes / lengths)[0]
+        reached = moved(self._stepper, self._model, vector, change * self._scales)
+        return memory | ({"trouble": OUT_OF_RANGE} if reached is None else {"vector": reached})
+
+    def _reset(self, memory: Memory, values: Mapping[str, float]) -> Memory:
+        """The least change that meets ``values``, made if possible in the states that no chain determines."""
+        vector, estimates = memory["vector"], [self._observer.index(f"{name}_hat") for name in values]
+        states = self._observer.names("state")[: len(self._scales)]
+        for _ in range(_ITERATIONS):
+            rows = self._chain_rows(vector)[0]
+            freedom = np.linalg.inv(np.eye(len(states)) + _RELUCTANCE * rows.T @ rows)
+            slopes = reduced_slopes(self._observer.at(vector), states)[1][estimates] * self._scales
+            slopes, lengths = _normalised(slopes)
+            errors = np.nan_to_num(self._errors(vector, values)) / lengths
+            change = freedom @ slopes.T @ np.linalg.pinv(slopes @ freedom @ slopes.T, rtol=1e-9) @ errors
+            vector = moved(self._stepper, self._model, vector, change * self._scales)
+            if vector is None:
+                return memory | {"trouble": OUT_OF_RANGE}
+        return memory | {"vector": vector}
+
+    def _errors(self, vector: Array, values: Mapping[str, float]) -> Array:
+        estimates = with_outputs(self._observer, vector[None])[0]
+        return np.array(
+            [value - estimates[self._observer.index(f"{name}_hat")] for name, value in values.items()]
+        )
+
+    def _chain_rows(self, vector: Array) -> tuple[Array, Array]:
+        return _normalised(dense(self._observer.jacobian(vector)) * self._scales)
+
+    def _tuned(self, name: str) -> Chain:
+        """The chain with the observer's present gains, which may have been replaced since the design."""
+        gains = {what: inner_name(what, name) for what in ("rate", "damping")}
+        present = {what: self._observer[gain] for what, gain in gains.items() if gain in self._observer}
+        return dataclasses.replace(self._observer.design.chains[name], **present)
+
+
+def _normalised(rows: Array) -> tuple[Array, Array]:
+    rows = np.where(np.isfinite(rows), rows, 0.0)
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths[lengths == 0] = 1.0
+    return rows / lengths[:, None], lengths

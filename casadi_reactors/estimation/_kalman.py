@@ -1,0 +1,192 @@
+"""The extended Kalman filter, continuous between readings and discrete at them."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..analysis.observability_map import estimation_model, measurable
+from ..arrays import Array
+from ..data.units import Quantity
+from ..model.lie import total_jacobian
+from ..model.plant import Plant
+from ..solvers.batch import evaluate_rows
+from ..solvers.rosenbrock import Path, Stepper
+from ._estimator import HISTORY, Estimator, sampled
+from ._method import OUT_OF_RANGE, Memory, Row, Sample, coast, moved, unknown_names, with_inputs
+from ._noise import Noise, read_noise
+from ._screen import FROZEN_AFTER
+from ._settings import Setting
+
+_RTOL = 1e-8
+
+
+def ekf(
+    plant: Plant,
+    measured: Sequence[str],
+    *,
+    estimate: Sequence[str] = (),
+    sigma: Setting = None,
+    drift: Setting = None,
+    uncertainty: Setting = None,
+    period: Quantity | None = None,
+    valid: Sequence[str] = (),
+    frozen_after: int | None = FROZEN_AFTER,
+    history: int = HISTORY,
+) -> Estimator:
+    """An extended Kalman filter for any ODE or DAE plant, as a sampled block.
+
+    The model is dx = f dt + diag(drift) dW, read as y = h(x) + sigma·v. On a linear plant it is the Kalman
+    filter of the exactly sampled model. A late sample is entered where it was drawn, and the filter is run
+    again from there. Corrections stop short of the states' bounds. The outputs are the estimates ``c_hat``
+    and their standard deviations ``c_std``, which mean as much as the noise levels that you give.
+
+    Example:
+        >>> replay(ekf(plant, measured=["T"], estimate=["k0"], sigma={"T": 0.2}), log, lab=lab)
+
+    Args:
+        plant: The model. Its values are the first estimate.
+        measured: The variables that are read on line. The laboratory may report any others.
+        estimate: Parameters or disturbances to follow as extra states.
+        sigma: The standard deviations of readings and laboratory results, by name.
+        drift: How far each state strays from the model in one unit of time, as a standard deviation.
+        uncertainty: The standard deviation of each state's first estimate.
+        period: The time between steps, which only `simulate` needs.
+        valid: Conditions that good readings meet, such as ``"T_in < T_out < T"``.
+        frozen_after: The number of repeats after which a lively sensor counts as frozen; ``None`` for never.
+        history: The number of rows that a laboratory sample may be late in `Estimator.step`.
+    """
+    model = estimation_model(plant, estimate)
+    method = Kalman(model, measurable(model, measured), read_noise(model, sigma, drift, uncertainty))
+    return sampled(method, period, valid, frozen_after, history)
+
+
+class Kalman:
+    """The memory holds the model's ``vector``, the ``covariance`` of its scaled states, and the ``expected``
+    vector from before the row's readings.
+    """
+
+    name = "ekf"
+
+    def __init__(self, model: Plant, measured: list[str], noise: Noise) -> None:
+        self.model, self.measured, self.noise = model, measured, noise
+        self.given = model.names("input", "disturbance", "reading")
+        self.unknown = unknown_names(model)
+        self.scales = model.split(model.scales)[0]
+        self._stepper = Stepper(model, _RTOL)
+        self._given = np.array([model.index(name) for name in self.given], dtype=np.intp)
+
+    @property
+    def columns(self) -> list[str]:
+        return [
+            *(f"{name}_hat" for name in (*self.unknown, *self.model.names("held"))),
+            *(f"{name}_std" for name in self.unknown),
+            *(f"{name}_predicted" for name in self.measured),
+        ]
+
+    def without(self, names: Sequence[str]) -> "Kalman":
+        other = copy.copy(self)
+        other.measured = [name for name in self.measured if name not in names]
+        return other
+
+    def start(self, t: float) -> Memory:
+        vector, covariance = self.model.vector, np.diag((self.noise.uncertainty / self.scales) ** 2)
+        return {"t": t, "vector": vector, "expected": vector, "covariance": covariance, "trouble": ""}
+
+    def advance(self, memory: Memory, t: float, row: Row) -> Memory:
+        if t <= memory["t"]:
+            return memory
+        path = coast(self._stepper, self.model, memory["vector"], memory["t"], t)
+        return self.follow(memory, path) | {"t": t}
+
+    def read(self, memory: Memory, row: Row) -> Memory:
+        memory = with_inputs(self._stepper, memory, self._given, row, "vector")
+        good = {
+            n: value for n, value in zip(self.measured, row.measured, strict=True) if not math.isnan(value)
+        }
+        return self.update(memory | {"expected": memory["vector"]}, good)
+
+    def draw(self, memory: Memory, sample: Sample) -> Memory:
+        return self.update(memory, sample.values)
+
+    def report(self, memory: Memory, sample: Sample) -> Memory:
+        return memory
+
+    def outputs(self, memories: Sequence[Memory]) -> tuple[Array, list[str]]:
+        vectors, expected, covariances = (
+            np.array([memory[key] for memory in memories]) for key in ("vector", "expected", "covariance")
+        )
+        values, slopes = self._readout(vectors)
+        deviations = np.sqrt(np.abs(np.einsum("rvi,rij,rvj->rv", slopes, covariances, slopes)))
+        held = vectors[:, [self.model.index(name) for name in self.model.names("held")]]
+        predicted = self._readout(expected)[0][:, [self.unknown.index(name) for name in self.measured]]
+        return np.hstack([values, held, deviations, predicted]), [memory["trouble"] for memory in memories]
+
+    def follow(self, memory: Memory, path: Path) -> Memory:
+        """Carry the estimate along ``path``."""
+        return self.carried(memory, path)[0]
+
+    def carried(self, memory: Memory, path: Path) -> tuple[Memory, Array]:
+        """The same, and the covariance of the noise that entered on the way."""
+        rates = self._rates(np.array([memory["vector"], *(vector for _, vector in path)]))
+        intensity = np.diag((self.noise.drift / self.scales) ** 2)
+        covariance, entered = memory["covariance"], np.zeros(intensity.shape)
+        for (length, _), mean in zip(path, (rates[:-1] + rates[1:]) / 2, strict=True):
+            step, added = discretised(mean, intensity, length)
+            covariance, entered = (step @ part @ step.T + added for part in (covariance, entered))
+        return memory | {"vector": path[-1][1], "covariance": covariance}, entered
+
+    def update(self, memory: Memory, readings: Mapping[str, float]) -> Memory:
+        """Correct the estimate by ``readings``. Joseph's form keeps the covariance positive."""
+        if not readings:
+            return memory
+        rows, covariance = [self.unknown.index(name) for name in readings], memory["covariance"]
+        values, slopes = (part[0, rows] for part in self._readout(memory["vector"][None]))
+        sigma = self.noise.sigma[rows]
+        errors, slopes = (np.array(list(readings.values())) - values) / sigma, slopes / sigma[:, None]
+        gain = np.linalg.solve(slopes @ covariance @ slopes.T + np.eye(len(rows)), slopes @ covariance).T
+        vector = moved(self._stepper, self.model, memory["vector"], gain @ errors * self.scales)
+        if vector is None:
+            return memory | {"trouble": OUT_OF_RANGE}
+        kept = np.eye(len(covariance)) - gain @ slopes
+        return memory | {"vector": vector, "covariance": kept @ covariance @ kept.T + gain @ gain.T}
+
+    def _rates(self, vectors: Array) -> Array:
+        """The Jacobian of the scaled states' rates, at each vector."""
+        return self._linearised("rates", self.model.equations.ode, vectors)[1] / self.scales[:, None]
+
+    def _readout(self, vectors: Array) -> tuple[Array, Array]:
+        return self._linearised("readout", self.model.equations.stack(self.unknown), vectors)
+
+    def _linearised(self, key: str, expressions: ca.SX, vectors: Array) -> tuple[Array, Array]:
+        """``expressions`` at each vector, and their slopes with respect to the scaled states."""
+        equations = self.model.equations
+
+        def build() -> ca.Function:
+            slopes = ca.densify(total_jacobian(equations, expressions, equations.x)).T
+            return ca.Function(key, [equations.symbols], [ca.densify(expressions), slopes], {"cse": True})
+
+        values, slopes = evaluate_rows(equations.compiled(("kalman", key), build), vectors)
+        slopes = np.where(np.isfinite(slopes), slopes, 0.0).reshape(*values.shape, equations.nx)
+        return values, slopes * self.scales
+
+
+def discretised(rates: Array, intensity: Array, length: float) -> tuple[Array, Array]:
+    """exp(A h), and the covariance that noise of ``intensity`` builds up in that time.
+
+    Van Loan's formula (1978) holds exp(-A h), which overflows for a stiff A; so h is halved, then doubled.
+    """
+    from scipy.linalg import expm
+
+    size = len(rates)
+    halvings = max(math.frexp(np.abs(rates).sum(axis=1).max() * length)[1], 0)
+    joint = np.zeros((2 * size, 2 * size))
+    joint[:size, :size], joint[:size, size:], joint[size:, size:] = -rates, intensity, rates.T
+    joint = expm(joint * length / 2**halvings)
+    step = joint[size:, size:].T
+    added = step @ joint[:size, size:]
+    for _ in range(halvings):
+        step, added = step @ step, step @ added @ step.T + added
+    return step, added

@@ -1,0 +1,181 @@
+"""The moving-horizon estimator: the most probable recent motion that keeps within the bounds."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+
+import casadi as ca
+import numpy as np
+
+from ..analysis.observability_map import estimation_model, measurable
+from ..arrays import Array
+from ..data.units import Quantity
+from ..errors import InputError
+from ..model.plant import Plant
+from ..solvers.box import Box, bounds_of
+from ..solvers.collocation import Collocation, sizes_of
+from ..solvers.ipopt import Nlp
+from ..solvers.mesh import radau
+from ..solvers.rosenbrock import Path
+from ._estimator import HISTORY, Estimator, sampled
+from ._kalman import Kalman
+from ._method import Memory
+from ._noise import Noise, read_noise
+from ._screen import FROZEN_AFTER
+from ._settings import Setting
+
+_DEGREE = 3
+_STEPS_AN_INTERVAL = 12
+_LONGEST_HORIZON = 500
+_WINDOW = ("points", "lengths", "priors", "spreads", "entered", "readings", "weights")
+
+
+def mhe(
+    plant: Plant,
+    measured: Sequence[str],
+    *,
+    estimate: Sequence[str] = (),
+    sigma: Setting = None,
+    drift: Setting = None,
+    uncertainty: Setting = None,
+    horizon: int = 10,
+    period: Quantity | None = None,
+    valid: Sequence[str] = (),
+    frozen_after: int | None = FROZEN_AFTER,
+    history: int = HISTORY,
+) -> Estimator:
+    """A moving-horizon estimator for any ODE or DAE plant, as a sampled block with the outputs of `ekf`.
+
+    At each reading IPOPT minimises the squares of the errors in the first state, the model and the readings
+    over the last few rows, each in its standard deviations, with all states and algebraic variables within
+    their bounds. The arrival cost is carried along by the Kalman recursion, so on a linear plant with no
+    active bound it is the Kalman filter. If a solve fails, the row gets the filter's estimate and is flagged.
+
+    Args:
+        plant: The model. Its values are the first estimate.
+        measured: The variables that are read on line. The laboratory may report any others.
+        estimate: Parameters or disturbances to follow as extra states.
+        sigma: The standard deviations of readings and laboratory results, by name.
+        drift: How far each state strays from the model in one unit of time, as a standard deviation.
+        uncertainty: The standard deviation of each state's first estimate.
+        horizon: The number of intervals in the window. Rows that lie far apart are joined by several.
+        period: The time between steps, which only `simulate` needs.
+        valid: Conditions that good readings meet, such as ``"T_in < T_out < T"``.
+        frozen_after: The number of repeats after which a lively sensor counts as frozen; ``None`` for never.
+        history: The number of rows that a laboratory sample may be late in `Estimator.step`.
+    """
+    if not isinstance(horizon, Integral) or not 1 <= horizon <= _LONGEST_HORIZON:
+        raise InputError(
+            f"The horizon counts intervals, from 1 to {_LONGEST_HORIZON}, so it cannot be {horizon}."
+        )
+    model = estimation_model(plant, estimate)
+    noise = read_noise(model, sigma, drift, uncertainty)
+    method = MovingHorizon(model, measurable(model, measured), noise, int(horizon))
+    return sampled(method, period, valid, frozen_after, history)
+
+
+class MovingHorizon(Kalman):
+    """A Kalman filter whose every correction is then improved over a window of nodes.
+
+    For each node the memory holds the vector there (``points``), the time since the node before (``lengths``),
+    the estimate before its readings and the root of that covariance (``priors``, ``spreads``), the root of the
+    covariance of the noise that ``entered`` since the node before, and its ``readings`` with their ``weights``.
+    """
+
+    def __init__(self, model: Plant, measured: list[str], noise: Noise, horizon: int) -> None:
+        super().__init__(model, measured, noise)
+        self.name, self._nodes = f"mhe over {horizon} intervals", horizon + 1
+
+    def start(self, t: float) -> Memory:
+        """The window starts full, of nodes that coincide."""
+        memory = super().start(t)
+        node = self._node(memory, 0.0, np.zeros(memory["covariance"].shape))
+        return memory | {key: np.tile(part, (self._nodes, 1)) for key, part in node.items()}
+
+    def follow(self, memory: Memory, path: Path) -> Memory:
+        """The integrator's steps show where one polynomial would not do."""
+        count = -(-len(path) // _STEPS_AN_INTERVAL)
+        for steps in np.array_split(np.arange(len(path)), count):
+            piece = path[steps[0] : steps[-1] + 1]
+            memory, entered = self.carried(memory, piece)
+            node = self._node(memory, sum(length for length, _ in piece), entered)
+            memory = memory | {key: np.vstack([memory[key][1:], part]) for key, part in node.items()}
+        return memory
+
+    def update(self, memory: Memory, readings: Mapping[str, float]) -> Memory:
+        memory = super().update(memory, readings)
+        points, values, weights = (memory[key].copy() for key in ("points", "readings", "weights"))
+        points[-1] = memory["vector"]
+        for name, value in readings.items():
+            # Two readings of one variable at one time count as their mean.
+            column = self.unknown.index(name)
+            weight = self.noise.sigma[column] ** -2
+            weights[-1, column] += weight
+            values[-1, column] += (value - values[-1, column]) * weight / weights[-1, column]
+        memory = memory | {"points": points, "readings": values, "weights": weights}
+        return self._improved(memory) if readings else memory
+
+    def _node(self, memory: Memory, length: float, entered: Array) -> Memory:
+        nothing = np.zeros(len(self.unknown))
+        prior, spread = memory["vector"][: len(self.scales)], self._root(memory["covariance"])
+        parts = memory["vector"], np.array([length]), prior, spread, self._root(entered), nothing, nothing
+        return dict(zip(_WINDOW, parts, strict=True))
+
+    def _root(self, covariance: Array) -> Array:
+        """S with S Sᵀ = ``covariance``, in the states' own units, column after column."""
+        variances, directions = np.linalg.eigh(covariance)
+        return np.ravel(self.scales[:, None] * directions * np.sqrt(np.maximum(variances, 0.0)), order="F")
+
+    def _improved(self, memory: Memory) -> Memory:
+        model, points, size = self.model, memory["points"], self.model.equations.nx + self.model.equations.nz
+        seen = np.flatnonzero(memory["weights"].any(axis=0))
+        names = tuple(self.unknown[column] for column in seen)
+        program = model.equations.compiled(
+            ("mhe", self._nodes, names), lambda: _program(model, self._nodes, names)
+        )
+
+        shares = radau(_DEGREE).shares[:, None]
+        rises = np.diff(points[:, :size], axis=0, append=points[-1:, :size])
+        guess = (points[:, None, :size] + shares * rises[:, None]).reshape(-1, size)
+        errors = np.zeros(self._nodes * len(self.scales))
+        parameters = [
+            np.append(memory["lengths"][1:], 0.0),
+            points[:, size:],
+            memory["priors"][0],
+            np.vstack([memory["spreads"][0], memory["entered"][1:]]),
+            memory["readings"][:, seen],
+            memory["weights"][:, seen],
+        ]
+        equalities = np.zeros(program.scaled["g"].numel())
+        solution = program.solve(
+            np.append(guess, errors),
+            np.concatenate([part.ravel() for part in parameters]),
+            Box.joined(*[bounds_of(model)[:size]] * len(guess), Box.open(len(errors))),
+            Box(equalities, equalities),
+            np.append(np.tile(sizes_of(model, guess), len(guess)), errors + 1),
+        )
+        if not solution.converged:
+            return memory | {
+                "trouble": f"gives the filter's estimate, as IPOPT ended with: {solution.status}"
+            }
+        found = solution.variables[: guess.size].reshape(guess.shape)[:: _DEGREE + 1]
+        points = np.hstack([found, points[:, size:]])
+        return memory | {"points": points, "vector": points[-1]}
+
+
+def _program(model: Plant, nodes: int, names: Sequence[str]) -> Nlp:
+    """An interval starts at each node, and the last has no length. Errors are in standard deviations."""
+    equations, nx = model.equations, model.equations.nx
+    lengths, given = ca.MX.sym("lengths", nodes), ca.MX.sym("given", equations.np, nodes)
+    prior, roots = ca.MX.sym("prior", nx), ca.MX.sym("roots", nx, nx * nodes)
+    readings, weights = ca.MX.sym("readings", len(names), nodes), ca.MX.sym("weights", len(names), nodes)
+    errors = ca.MX.sym("errors", nx, nodes)
+
+    motion = Collocation(equations, lengths, given, _DEGREE)
+    jumps = ca.horzcat(*(root @ errors[:, node] for node, root in enumerate(ca.horzsplit(roots, nx))))
+    misfits = readings - motion.at_points(equations.stack(names), range(0, motion.count, _DEGREE + 1))
+    cost = ca.sumsqr(errors) + ca.sum(ca.if_else(weights > 0, weights * misfits**2, 0))
+    residuals = ca.vertcat(
+        ca.vec(motion.defects), ca.vec(ca.horzcat(motion.start - prior, motion.gaps) - jumps)
+    )
+    parameters = ca.veccat(lengths, given, prior, roots, readings, weights)
+    return Nlp(ca.veccat(motion.variables, errors), parameters, cost, residuals, {"expand": True})

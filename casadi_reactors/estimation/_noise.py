@@ -1,0 +1,53 @@
+"""The noise levels of the Kalman filter and the moving-horizon estimator, and their defaults."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.equations import entries
+from ..model.plant import Plant
+from ._method import unknown_names
+from ._settings import Setting, positive, typical_rate
+
+# Shares of a variable's size. The drifts are those over the plant's typical time constant.
+_SIGMA = 0.005
+_UNCERTAINTY = 0.3
+_DRIFT = 0.01
+_DRIFT_OF_A_CONSTANT = 0.05
+_KELVIN = 0.1
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations: ``sigma`` for each unknown variable, the other two for each state."""
+
+    sigma: Array
+    drift: Array
+    uncertainty: Array
+
+
+def read_noise(model: Plant, sigma: Setting, drift: Setting, uncertainty: Setting) -> Noise:
+    states, unknown = model.names("state"), unknown_names(model)
+    constant = np.array([rate.is_zero() for rate in entries(model.equations.ode)])
+    drifts = np.where(constant, _DRIFT_OF_A_CONSTANT, _DRIFT) * math.sqrt(typical_rate(model))
+
+    def levels(setting: Setting, names: Sequence[str], what: str, shares: Array | float) -> Array:
+        given = positive(setting, names, what, or_zero=what != "sigma")
+        defaults = shares * np.array([_size(model, name) for name in names])
+        return np.array([given.get(name, default) for name, default in zip(names, defaults, strict=True)])
+
+    return Noise(
+        levels(sigma, unknown, "sigma", _SIGMA),
+        levels(drift, states, "drift", drifts),
+        levels(uncertainty, states, "uncertainty", _UNCERTAINTY),
+    )
+
+
+def _size(model: Plant, name: str) -> float:
+    """How much a variable may change. An absolute temperature never moves by anything like its value."""
+    variable = model.variables[name]
+    size = variable.scale * (_KELVIN if variable.unit == "K" else 1.0)
+    return min(size, variable.upper - variable.lower) or size

@@ -1,0 +1,43 @@
+"""Estimates against time, with the readings and laboratory samples that they came from."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..arrays import Mask
+from .style import COLOURS, GREY, AxesLike, legend, name_axes, panels
+
+
+def plot_estimates(
+    table: pd.DataFrame,
+    samples: pd.DataFrame,
+    flagged: Mask,
+    names: Sequence[str],
+    labels: Mapping[str, str],
+    ax: AxesLike = None,
+) -> Figure:
+    """A panel shows whichever it finds of the columns ``name``, ``name_hat`` and ``name_std``."""
+    figure, axes = panels(len(names), ax)
+    times = table.index.to_numpy()
+    for each, name in zip(axes, names, strict=True):
+        estimate = table.get(f"{name}_hat")
+        if estimate is None:
+            each.plot(times, table[name])
+        else:
+            if name in table:
+                each.plot(times, table[name].mask(flagged), color=GREY, linewidth=0.8, label="reading")
+            each.plot(times, estimate, label="estimate")
+        if name in samples:
+            each.plot(samples.index, samples[name], "o", color=COLOURS[1], markersize=4, label="laboratory")
+        each.set_ylim(each.get_ylim())  # the first, wide band would flatten the rest
+        if f"{name}_std" in table:
+            band = 2 * table[f"{name}_std"]
+            each.fill_between(times, estimate - band, estimate + band, color=COLOURS[0], alpha=0.2, lw=0)
+        if flagged.any():
+            shade = {"color": COLOURS[4], "alpha": 0.25, "transform": each.get_xaxis_transform()}
+            each.fill_between(times, 0, 1, flagged.tolist(), label="flagged", **shade)
+        name_axes(each, labels["time"], labels[name])
+        each.ticklabel_format(axis="y", useOffset=False)
+        legend(each)
+    return figure
