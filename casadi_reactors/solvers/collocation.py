@@ -21,6 +21,9 @@ from .integration import Integration
 from .mesh import Mesh, edge_points, radau
 from .sundials import given_values, piece_parameters
 
+IPOPT_OPTIONS: dict[str, Any] = {"ipopt.mumps_permuting_scaling": 0}
+"""For a program with these residuals. The matching that MUMPS applies by default can fill its factors in."""
+
 _GUESS_TOLERANCE = 1e-6
 _AT_REST = 1e-9  # of a scale
 _SMALLEST_SIZE = 1e-2  # of a scale
@@ -76,6 +79,9 @@ class Collocation:
     def at_edges(self, expressions: ca.SX) -> ca.MX:
         """The same just after each edge, as `simulate` reports it, and just before the last."""
         return self.at_points(expressions, edge_points(self.intervals, self.degree))
+
+    def at_end(self, expressions: ca.SX) -> ca.MX:
+        return self.at_points(expressions, [self.count - 1])
 
     def integrals(self, expressions: ca.SX) -> ca.MX:
         """The integral of ``expressions`` over each interval."""
@@ -151,6 +157,6 @@ def simulated_rows(drive: Drive, mesh: Mesh) -> Array:
 
 
 def sizes_of(plant: Plant, rows: Array) -> Array:
-    """The size of each column of ``rows``, which begin as the plant's vector does: its peak, if it has one."""
+    """For each column of ``rows``, which begin as the plant's vector does, its peak if it has one."""
     peaks, scales = np.abs(rows).max(axis=0), plant.scales[: rows.shape[1]]
     return np.where(peaks > _AT_REST * scales, np.maximum(peaks, _SMALLEST_SIZE * scales), scales)

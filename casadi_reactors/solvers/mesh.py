@@ -48,6 +48,10 @@ class Mesh:
     degree: int = 3
 
     @property
+    def rule(self) -> Radau:
+        return radau(self.degree)
+
+    @property
     def intervals(self) -> int:
         return len(self.edges) - 1
 
@@ -58,7 +62,7 @@ class Mesh:
     @property
     def times(self) -> Array:
         """Of all points, ``degree`` + 1 an interval."""
-        return self.times_at(radau(self.degree).shares)
+        return self.times_at(self.rule.shares)
 
     @property
     def edge_points(self) -> Indices:
@@ -78,7 +82,7 @@ class Mesh:
         intervals = self.locate(times)
         shares = np.clip((times - self.edges[intervals]) / self.lengths[intervals], 0, 1)
         blocks = rows.reshape(self.intervals, self.degree + 1, rows.shape[1])[intervals]
-        return np.asarray(np.einsum("tp,tpv->tv", radau(self.degree).basis(shares), blocks))
+        return np.asarray(np.einsum("tp,tpv->tv", self.rule.basis(shares), blocks))
 
     def split(self, parts: Indices) -> "Mesh":
         """The mesh with each interval cut into its number of equal ``parts``."""

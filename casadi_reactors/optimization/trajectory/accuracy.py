@@ -1,0 +1,120 @@
+"""How far a solution is from the true motion and from the true optimum, and where to refine it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array, Indices, Mask
+from ...solvers.batch import evaluate_rows
+from ...solvers.collocation import sizes_of
+from ...solvers.tracing import Trace, polynomials, replay
+from .problem import ControlProblem, box_of
+from .program import Attempt
+
+STATE_TOLERANCE = 2e-6
+LIMIT_TOLERANCE = 1e-5
+COST_TOLERANCE = 2e-5
+_SMALL = 1e-2  # of a peak: below this, errors count as absolute
+_NEGLIGIBLE_COST = 1e-4  # of the objective's scale
+
+
+class Accuracy:
+    """The controls replayed through the integrator, one stage at a time, as an unstable plant requires.
+
+    Every error is relative, and infinite where the integrator failed.
+    """
+
+    def __init__(self, problem: ControlProblem, attempt: Attempt) -> None:
+        self.problem, self.attempt, self.plan = problem, attempt, attempt.plan
+        mesh = self.plan.mesh
+        self._restarts = np.isin(mesh.edges[:-1], problem.drive.breakpoints(0.0, mesh.edges[-1]))
+        self._restarts[self.plan.first_intervals] = True
+
+    @cached_property
+    def trace(self) -> Trace:
+        return replay(self.problem.drive, self.plan.mesh, self.plan.rows, self._restarts)
+
+    @cached_property
+    def state_errors(self) -> Array:
+        """The largest among the states, at each sample of each interval."""
+        nx = self.problem.plant.equations.nx
+        planned = polynomials(self.plan.mesh, self.plan.rows)[..., :nx]
+        sizes = np.abs(planned) + _SMALL * sizes_of(self.problem.plant, self.plan.rows)[:nx]
+        return _largest(np.abs(self.trace.samples[..., :nx] - planned) / sizes)
+
+    @cached_property
+    def end_errors(self) -> Array:
+        """For each interval, the error in the states that its stage ends with."""
+        last = np.flatnonzero(np.append(self._restarts[1:], True))
+        return np.asarray(self.state_errors[last, -1][np.cumsum(self._restarts) - 1])
+
+    @cached_property
+    def limit_excess(self) -> Array:
+        """How far each interval passes a limit, between its points too."""
+        problem, box = self.problem, box_of(self.problem.path)
+        function = problem.function(problem.stack(problem.path))
+        peaks = np.abs(evaluate_rows(function, self.plan.rows)[0]).max(axis=0)
+        scales = [
+            problem.plant.variables[text].scale if text in problem.plant else 0 for text in problem.path
+        ]
+        sizes = np.fmax(peaks, _SMALL * np.array(scales))
+        with np.errstate(invalid="ignore"):
+            excess = box.excess(self.trace.values(function)) / np.where(sizes > 0, sizes, 1.0)
+        # An output such as a mean chain length is 0/0 in an empty reactor.
+        excess[0, 0] = np.nan_to_num(excess[0, 0])
+        return _largest(_largest(excess))
+
+    @cached_property
+    def cost_errors(self) -> Array:
+        """Of the running cost's integral over each interval."""
+        mesh, function = self.plan.mesh, self.problem.function(self.problem.running_cost)
+        planned = evaluate_rows(function, self.plan.rows)[0].reshape(mesh.intervals, -1)
+        integrals = planned[:, 1:] @ mesh.rule.weights[1:] * mesh.lengths
+        errors = self.trace.integrals(self.trace.values(function)[..., 0]) - integrals
+        return np.nan_to_num(np.abs(errors) / self.cost_size, nan=np.inf, posinf=np.inf)
+
+    @cached_property
+    def stage_losses(self) -> Array:
+        """An estimate of what each stage loses because its controls are constant.
+
+        A control would rather rise across the stage as it does between its neighbours. The Lagrangian's
+        slope with respect to that rise is known, and half their product is the gain of a Newton step.
+        """
+        knots, controls = self.plan.knots, self.plan.stage_rows[:, self.problem.positions]
+        middles = (knots[:-1] + knots[1:]) / 2
+        slopes = np.pad(np.abs(np.diff(controls, axis=0)) / np.diff(middles)[:, None], ((1, 1), (0, 0)))
+        rises = np.maximum(slopes[:-1], slopes[1:]) * np.diff(knots)[:, None]
+        return np.asarray((np.abs(self.attempt.tilts) * rises).sum(axis=1) / 2 / self.cost_size)
+
+    @property
+    def cost_size(self) -> float:
+        return max(abs(self.attempt.cost), _NEGLIGIBLE_COST * self.attempt.solution.scales.objective)
+
+    def interval_parts(self) -> Indices:
+        """Into how many parts to cut each interval, for the motion to be true."""
+        coarse = self._blamed_for_states() | (self.limit_excess > LIMIT_TOLERANCE)
+        if self.cost_errors.sum() > COST_TOLERANCE:
+            coarse |= self.cost_errors > COST_TOLERANCE / len(coarse)
+        far_off = (
+            np.maximum(self.end_errors / 1e3 / STATE_TOLERANCE, self.limit_excess / 8 / LIMIT_TOLERANCE) > 1
+        )
+        return np.where(coarse, np.where(far_off, 4, 2), 1)
+
+    def stage_parts(self) -> Indices:
+        """Into how many parts to cut each stage. A loss falls with the square of their number."""
+        if self.stage_losses.sum() <= COST_TOLERANCE:
+            return np.ones(len(self.stage_losses), dtype=np.intp)
+        roots = np.cbrt(self.stage_losses)
+        fewest = roots * np.sqrt(roots.sum() / (COST_TOLERANCE / 2))
+        return np.asarray(2 ** np.round(np.log2(np.clip(fewest, 1, 4))), dtype=np.intp)
+
+    def _blamed_for_states(self) -> Mask:
+        """In a stage that ends too far off, the intervals in which the error grows most."""
+        with np.errstate(invalid="ignore"):
+            growth = np.nan_to_num(self.state_errors.max(axis=1) - self.state_errors[:, 0], nan=np.inf)
+        most = np.maximum.reduceat(growth, np.flatnonzero(self._restarts))[np.cumsum(self._restarts) - 1]
+        return np.asarray((self.end_errors > STATE_TOLERANCE) & (growth >= most / 10))
+
+
+def _largest(errors: Array) -> Array:
+    return np.asarray(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(axis=-1, initial=0.0))

@@ -1,0 +1,144 @@
+"""The best course of a plant's inputs in time."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+
+import casadi as ca
+import pandas as pd
+
+from ...analysis.run import Run
+from ...data.units import Quantity
+from ...errors import InputError, SolveError, listing, warn
+from ...model.clock import with_clock
+from ...model.goal import Goal, read_goal, read_limits
+from ...model.plant import Plant
+from ...model.rates import read_rate_limits
+from ...model.signals import SignalLike
+from ...model.variables import Bounds
+from ...solvers.consistency import consistent, require_finite
+from .accuracy import Accuracy
+from .infeasibility import require_feasible_start
+from .problem import ControlProblem, read_final, read_horizon
+from .search import search
+from .trajectory import Trajectory, plan_table
+
+_MOST_INTERVALS = 5000
+_DOUBTFUL, _WRONG = 1e-4, 1e-2
+
+
+def optimal_control(
+    plant: Plant,
+    horizon: Quantity | Bounds,
+    controls: Sequence[str],
+    *,
+    maximize: str | None = None,
+    minimize: str | None = None,
+    running_cost: str | None = None,
+    limits: Mapping[str, Bounds] | None = None,
+    final: Mapping[str, Quantity | Bounds] | None = None,
+    intervals: int | None = None,
+    rate_limits: Mapping[str, Quantity | Bounds] | None = None,
+    signals: Mapping[str, SignalLike] | None = None,
+) -> Trajectory:
+    """Find the piecewise constant ``controls`` that are best from the plant's values, by Radau collocation.
+
+    The objective is ``minimize`` at the end plus the integral of ``running_cost``, or ``maximize`` at the
+    end less that integral. Each answer is replayed through the integrator, and the mesh is refined until
+    the two agree. The optimum is the best local one from a few starts. Expressions may use the time ``t``.
+
+    Example:
+        >>> best = optimal_control(batch, 1.0, controls=["T"], maximize="b", limits={"T": (298, 398)})
+        >>> fastest = optimal_control(tank, (0, 60), controls=["q"], minimize="t", final={"h": 2.0})
+
+    Args:
+        plant: Its values are the initial state, and its bounds hold throughout.
+        horizon: The final time, or its range (shortest, longest) to leave it free.
+        controls: The inputs to choose.
+        maximize: A variable or an expression, read at the end.
+        minimize: The same, to be least.
+        running_cost: A variable or an expression, integrated over the horizon.
+        limits: (lower, upper) for variables or expressions, at all times.
+        final: A value, or (lower, upper), for variables or expressions at the end.
+        intervals: The number of equal intervals on which the controls are constant. By default uneven ones
+            are chosen, which give the objective to four digits.
+        rate_limits: How fast a control may move from the plant's value on, or (fastest fall, fastest rise).
+        signals: Known courses of other inputs and disturbances, as in `simulate`.
+
+    Raises:
+        SolveError: It names the limits that conflict and when. ``partial`` is the nearest run.
+    """
+    span = read_horizon(horizon, plant.time_unit)
+    if intervals is not None and not (isinstance(intervals, Integral) and 1 <= intervals <= _MOST_INTERVALS):
+        raise InputError(f"intervals must be a whole number from 1 to {_MOST_INTERVALS}, not {intervals!r}.")
+    timed = with_clock(plant, [maximize, minimize, running_cost, *(limits or {}), *(final or {})], span[1])
+    controls = timed.require(controls, "input", "disturbance", "parameter", purpose="a control")
+    goal = _read_end_goal(timed, maximize, minimize, running_cost)
+    problem = ControlProblem(
+        timed,
+        signals or {},
+        controls,
+        span,
+        end_cost=goal.sign * goal.expression,
+        running_cost=ca.SX(0) if running_cost is None else timed.expression(running_cost),
+        limits=read_limits(timed, limits),
+        final=read_final(timed, final),
+        rates=read_rate_limits(timed, controls, rate_limits),
+    )
+    _require_well_posed(problem)
+    return _describe(plant, search(problem, intervals), goal.sign, intervals is None)
+
+
+def _read_end_goal(
+    plant: Plant, maximize: str | None, minimize: str | None, running_cost: str | None
+) -> Goal:
+    if maximize is not None or minimize is not None:
+        return read_goal(plant, maximize, minimize)
+    if running_cost is None:
+        raise InputError("Give an objective: maximize or minimize, running_cost, or one of each.")
+    return Goal("0", ca.SX(0), 1.0)
+
+
+def _require_well_posed(problem: ControlProblem) -> None:
+    if not problem.controls:
+        raise InputError(
+            f"Name at least one control. The inputs are: {listing(problem.plant.names('input'))}."
+        )
+    if twice := [name for name in problem.controls if name in problem.drive.names]:
+        raise InputError(f"{listing(twice)} cannot be a control and follow a signal too.")
+    if problem.signals and problem.horizon[0] < problem.horizon[1]:
+        raise InputError("Signals need a fixed horizon. With a free one, write their course into the model.")
+    require_finite(consistent(problem.plant))
+    require_feasible_start(problem)
+
+
+def _describe(plant: Plant, accuracy: Accuracy, sign: float, own_mesh: bool) -> Trajectory:
+    problem, plan = accuracy.problem, accuracy.plan
+    table = plan_table(problem, plan)
+    table = table[[name for name in table if name in plant]]
+    errors = pd.Series(
+        {
+            "states": accuracy.end_errors.max(),
+            "between points": accuracy.state_errors.max(),
+            "limits": accuracy.limit_excess.max(),
+            "running cost": accuracy.cost_errors.sum(),
+            "held controls": accuracy.stage_losses.sum(),
+        }
+    )
+    binding = errors[["states", "limits", "running cost"]]
+    cause = "Look for a kink, a switch or a very fast mode, or shorten the horizon."
+    if binding.max() > _WRONG:
+        raise SolveError(
+            f"On the finest mesh the {binding.idxmax()} still miss the integrator's by {binding.max():.1e}. {cause}",
+            Run(plant, table, ()),
+        )
+    promised = errors[[*binding.index, "held controls"]] if own_mesh else binding
+    notes = tuple(
+        f"The finest mesh leaves a relative error of {error:.1e} ({name}). {cause}"
+        for name, error in promised[promised > _DOUBTFUL].items()
+    )
+    for note in notes:
+        warn(note)
+    controls = pd.DataFrame(
+        plan.stage_rows[:, problem.positions], pd.Index(plan.knots[:-1], name="time"), problem.controls
+    )
+    return Trajectory(plant, table, notes, sign * accuracy.attempt.cost, controls, errors, problem.path)

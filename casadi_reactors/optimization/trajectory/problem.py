@@ -1,0 +1,117 @@
+"""An optimal control problem in continuous time, read from a user's arguments."""
+
+import math
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Indices
+from ...data.units import Quantity
+from ...errors import InputError
+from ...model.equations import column
+from ...model.goal import Range, read_limits
+from ...model.plant import Plant
+from ...model.signals import Drive, SignalLike
+from ...model.variables import Bounds, read_bounds
+from ...solvers.box import Box, bounds_of
+from ...solvers.rounding import has_kinks
+
+_SHORTEST_SHARE = 1e-6  # of the longest horizon
+
+
+@dataclass(frozen=True, eq=False)
+class ControlProblem:
+    """Minimise ``end_cost`` plus the integral of ``running_cost``.
+
+    Attributes:
+        horizon: The least and the most that the final time may be.
+        limits: The user's path limits; the plant's bounds hold as well.
+        rates: The range of d(control)/dt.
+    """
+
+    plant: Plant
+    signals: Mapping[str, SignalLike]
+    controls: list[str]
+    horizon: Range
+    end_cost: ca.SX
+    running_cost: ca.SX
+    limits: Mapping[str, Range]
+    final: Mapping[str, Range]
+    rates: Mapping[str, Range]
+
+    @cached_property
+    def drive(self) -> Drive:
+        return Drive(self.plant, self.signals)
+
+    @cached_property
+    def positions(self) -> Indices:
+        """Of the controls in the plant's vector."""
+        return np.array([self.plant.index(name) for name in self.controls], dtype=np.intp)
+
+    @cached_property
+    def path(self) -> dict[str, Range]:
+        """All that must hold throughout, bounds included."""
+        moving = [*self.plant.names("state", "algebraic", "output"), *self.controls]
+        bounds = {
+            name: (self.plant.variables[name].lower, self.plant.variables[name].upper) for name in moving
+        }
+        return {text: pair for text, pair in {**bounds, **self.limits}.items() if np.isfinite(pair).any()}
+
+    @cached_property
+    def box(self) -> Box:
+        """The plant's bounds, narrowed by the limits on single variables."""
+        narrowed = {name: pair for name, pair in self.limits.items() if name in self.plant}
+        return bounds_of(self.plant.with_bounds(narrowed))
+
+    @cached_property
+    def derived_limits(self) -> dict[str, Range]:
+        """The part of ``path`` that is not a bound on an unknown."""
+        unknowns = {*self.plant.names("state", "algebraic"), *self.controls}
+        return {text: pair for text, pair in self.path.items() if text not in unknowns}
+
+    @property
+    def jumping(self) -> list[str]:
+        """The variables that can change at once."""
+        return [*self.plant.names("algebraic"), *self.controls, *self.signals]
+
+    @cached_property
+    def expressions(self) -> list[ca.SX]:
+        """The two costs, and what is limited on the path and at the end."""
+        return [self.end_cost, self.running_cost, self.stack(self.derived_limits), self.stack(self.final)]
+
+    @cached_property
+    def kinked(self) -> bool:
+        return has_kinks(ca.vertcat(self.plant.equations.residuals, *self.expressions))
+
+    def stack(self, texts: Mapping[str, Range]) -> ca.SX:
+        return column(self.plant.expression(text) for text in texts)
+
+    def function(self, expressions: ca.SX) -> ca.Function:
+        """``expressions`` as a function of (x, z, p)."""
+        return ca.Function("values", [self.plant.equations.symbols], [ca.densify(expressions)])
+
+
+def box_of(ranges: Mapping[str, Range]) -> Box:
+    return Box(*np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T)
+
+
+def read_horizon(horizon: Quantity | Bounds, unit: str) -> Range:
+    """A fixed final time, or the range of a free one."""
+    shortest, longest = read_bounds(_as_pair(horizon), unit, "the horizon")
+    if not 0 < longest < math.inf:
+        raise InputError(
+            f"The horizon must be a positive time, or a range with a finite end, not {horizon!r}."
+        )
+    return max(shortest, _SHORTEST_SHARE * longest), longest
+
+
+def read_final(plant: Plant, final: Mapping[str, Quantity | Bounds] | None) -> dict[str, Range]:
+    return read_limits(plant, {text: _as_pair(end) for text, end in (final or {}).items()})
+
+
+def _as_pair(value: Quantity | Bounds) -> Bounds:
+    """One value stands for the range from it to itself."""
+    return (value, value) if isinstance(value, str) or not isinstance(value, Sized) else value

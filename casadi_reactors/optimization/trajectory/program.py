@@ -1,0 +1,171 @@
+"""An optimal control problem on one mesh, as a nonlinear program."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array, dense
+from ...solvers.batch import evaluate_rows
+from ...solvers.box import Box
+from ...solvers.collocation import IPOPT_OPTIONS, Collocation, given_rows, sizes_of
+from ...solvers.consistency import residuals_at
+from ...solvers.ipopt import Nlp, Solution
+from ...solvers.mesh import Mesh
+from ...solvers.rounding import rounded
+from .plan import Plan
+from .problem import ControlProblem
+
+_OPTIONS = IPOPT_OPTIONS | {
+    "ipopt.diverging_iterates_tol": 1e12,
+    "ipopt.tol": 1e-9,
+    "ipopt.acceptable_tol": 1e-7,
+}
+_FROM_AFAR = {"ipopt.mu_init": 1e-3, "ipopt.bound_push": 1e-3, "ipopt.bound_frac": 1e-3}
+_FROM_NEARBY = {"ipopt.mu_init": 1e-6}
+_WIDE, _NARROW = 1e-2, (1e-3, 3e-5, 1e-6)  # over which kinks are rounded
+_LEEWAY = 1e-7  # of a size
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Where IPOPT ended.
+
+    Attributes:
+        tilts: d(cost)/d(the rise of a control across a stage), one stage a row.
+    """
+
+    plan: Plan
+    solution: Solution
+    tilts: Array
+
+    @property
+    def cost(self) -> float:
+        return self.solution.objective
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.converged
+
+
+def solve_roughly(problem: ControlProblem, guess: Plan, iterations: int = 500) -> Attempt:
+    """Solve on the mesh of ``guess``, which may be far off, with any kinks well rounded."""
+    return _Program(problem, guess, _WIDE).solve(_FROM_AFAR | {"ipopt.max_iter": iterations})
+
+
+def solve_closely(problem: ControlProblem, guess: Plan) -> Attempt:
+    """Solve from a ``guess`` that is nearly the answer, with any kinks ever sharper while that succeeds."""
+    widest, *narrower = _NARROW if problem.kinked else _NARROW[:1]
+    attempt = _Program(problem, guess, widest).solve(_FROM_NEARBY)
+    if not attempt.converged:
+        attempt = solve_roughly(problem, guess)
+    for width in narrower:
+        sharper = _Program(problem, attempt.plan, width).solve(_FROM_NEARBY) if attempt.converged else attempt
+        attempt = sharper if sharper.converged else attempt
+    return attempt
+
+
+class _Program:
+    """The variables are the motion, the controls of each stage, and the factor that stretches time."""
+
+    def __init__(self, problem: ControlProblem, guess: Plan, width: float) -> None:
+        self.problem, self.guess = problem, guess
+        plant, mesh = problem.plant, guess.mesh
+        shape = len(problem.controls), len(guess.knots) - 1
+        self.controls, self.stretch = ca.MX.sym("controls", *shape), ca.MX.sym("stretch")
+        self.rises = ca.MX.sym("rises", *shape)  # always zero: only the slope with respect to them is used
+        equations, (self.end_cost, self.running_cost, self.limited, self.final) = rounded(
+            plant.equations, problem.expressions, guess.rows, width
+        )
+        self.motion = Collocation(equations, self.stretch * ca.DM(mesh.lengths), self._given())
+        self.variables = ca.vertcat(self.motion.variables, ca.vec(self.controls), self.stretch)
+        self.sizes = sizes_of(plant, guess.rows)
+
+    def solve(self, options: dict[str, float]) -> Attempt:
+        problem, motion, guess = self.problem, self.motion, self.guess
+        cost = motion.at_end(self.end_cost) + ca.sum2(motion.integrals(self.running_cost))
+        parts = [
+            (motion.residuals, 0.0, 0.0),
+            *self._path_limits(),
+            *self._end_limits(),
+            *self._rate_limits(),
+        ]
+        constraints = ca.vertcat(*(ca.vec(part) for part, _, _ in parts))
+        limits = Box.joined(
+            *(Box(np.full(part.numel(), low), np.full(part.numel(), high)) for part, low, high in parts)
+        )
+        rises, stages = ca.vec(self.rises), self.controls.shape[1]
+        solution = Nlp(self.variables, rises, cost, constraints, _OPTIONS | options).solve(
+            np.concatenate([motion.pack(guess.rows), guess.stage_rows[:, problem.positions].ravel(), [1.0]]),
+            np.zeros(rises.numel()),
+            self._bounds(),
+            limits,
+            np.concatenate([motion.pack(self.sizes), np.tile(self.sizes[problem.positions], stages), [1.0]]),
+        )
+        lagrangian = cost + ca.dot(ca.MX(ca.DM(solution.constraint_multipliers)), constraints)
+        outputs = [motion.points.T, ca.gradient(lagrangian, self.rises).T]
+        rows, tilts = ca.Function("answer", [self.variables, self.rises], outputs)(solution.variables, 0)
+        mesh = Mesh(guess.mesh.edges * solution.variables[-1])
+        return Attempt(Plan(mesh, guess.stages, dense(rows)), solution, dense(tilts))
+
+    def _given(self) -> ca.MX:
+        """p at each point."""
+        knots, stages = self.guess.knots, np.repeat(self.guess.stages, self.guess.mesh.degree + 1)
+        from_middle = (self.guess.mesh.times - knots[stages]) / np.diff(knots)[stages] - 0.5
+        offsets = ca.DM(np.tile(from_middle, (len(self.problem.controls), 1)))
+        given = ca.MX(ca.DM(given_rows(self.problem.drive, self.guess.mesh).T))
+        rows = self.problem.positions - self.problem.plant.equations.unknowns.numel()
+        given[rows.tolist(), :] = self.controls[:, stages.tolist()] + offsets * self.rises[:, stages.tolist()]
+        return given
+
+    def _path_limits(self) -> list[tuple[ca.MX, float, float]]:
+        """What can jump is limited at the start of each interval too."""
+        problem, plant = self.problem, self.problem.plant
+        jumping = self.motion.equations.stack(problem.jumping)
+        parts = []
+        for number, (text, (lower, upper)) in enumerate(problem.derived_limits.items()):
+            expression = self.limited[number]
+            which = None if ca.depends_on(expression, jumping) else self.motion.collocated
+            # An output may rest on its bound, as a clipped flow does, which leaves IPOPT no interior.
+            leeway = _LEEWAY * plant.variables[text].scale / 100 if text in plant else 0.0
+            parts.append((self.motion.at_points(expression, which), lower - leeway, upper + leeway))
+        return parts
+
+    def _end_limits(self) -> list[tuple[ca.MX, float, float]]:
+        ranges = self.problem.final.values()
+        return [(self.motion.at_end(self.final[number]), *pair) for number, pair in enumerate(ranges)]
+
+    def _rate_limits(self) -> list[tuple[ca.MX, float, float]]:
+        """A stage stands for a ramp's value at its middle. The ramp starts from the plant's value."""
+        knots = self.guess.knots
+        gaps = self.stretch * ca.DM(np.diff((knots[:-1] + knots[1:]) / 2, prepend=0.0)).T
+        parts = []
+        for name, pair in self.problem.rates.items():
+            course = ca.horzcat(self.problem.plant[name], self.controls[self.problem.controls.index(name), :])
+            parts.append((ca.diff(course, 1, 1) / gaps, *pair))
+        return parts
+
+    def _bounds(self) -> Box:
+        problem, start = self.problem, self.problem.plant.split()[0]
+        stretches = np.array(problem.horizon) / self.guess.mesh.edges[-1]
+        return Box.joined(
+            self.motion.bounds(self._eased_box(), Box(start, start)),
+            problem.box[np.tile(problem.positions, self.controls.shape[1])],
+            Box(stretches[:1], stretches[1:]),
+        )
+
+    def _eased_box(self) -> Box:
+        """A spent reactant rests on its bound and leaves IPOPT no interior, so bounds give way a little.
+
+        Those beyond which the model is not a number do not.
+        """
+        plant, size = self.problem.plant, self.motion.unknowns.shape[0]
+        sides = []
+        for side, outward in ((self.problem.box.lower, -1), (self.problem.box.upper, 1)):
+            eased = side[:size] + outward * _LEEWAY * self.sizes[:size]
+            probes = np.tile(self.guess.rows[-1], (size, 1))
+            np.fill_diagonal(probes, eased)
+            costs = self.problem.function(ca.vertcat(self.problem.end_cost, self.problem.running_cost))
+            values = np.hstack([residuals_at(plant, probes), *evaluate_rows(costs, probes)])
+            sides.append(np.where(np.isfinite(values).all(axis=1), eased, side[:size]))
+        return Box(*sides)

@@ -1,0 +1,92 @@
+"""The result of `optimal_control`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...analysis.run import Run
+from ...analysis.simulation import run_table
+from ...data.units import format_quantity
+from ...model.goal import Range
+from ...results import Summary
+from ...solvers.batch import with_outputs
+from .plan import Plan
+from .problem import ControlProblem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...plots.style import AxesLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Run):
+    """The best course of the controls, and the plant's motion under it.
+
+    Attributes:
+        objective: With the user's sign.
+        controls: Indexed by the time from which each row is held.
+        errors: Relative errors, from a replay of each interval through the integrator: of the "states" where
+            intervals end and "between points", of the "limits" and of the "running cost". "Held controls"
+            estimates what the objective would gain from ever shorter intervals.
+    """
+
+    objective: float
+    controls: pd.DataFrame
+    errors: pd.Series
+    limits: Mapping[str, Range]
+
+    @property
+    def horizon(self) -> float:
+        """The final time."""
+        return float(self.table.index[-1])
+
+    @property
+    def signals(self) -> dict[str, pd.Series]:
+        """The controls as `simulate` takes them."""
+        return dict(self.controls.items())
+
+    def summary(self) -> Summary:
+        headline = (
+            f"Optimal control of {self.plant.name}: objective {self.objective:.6g}\n"
+            f"over {format_quantity(self.horizon, self.plant.time_unit, 6)}, in {len(self.controls)} intervals"
+        )
+        errors = self.errors.map("{:.1e}".format).to_frame("relative error")
+        return Summary(
+            headline, {"Values": self._extremes(), "Replay through the integrator": errors}, self.notes
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        labels = self._labels()
+        return super().tables() | {
+            "controls": self.controls.rename(columns=labels).rename_axis(labels["time"])
+        }
+
+    def plot(self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None) -> "Figure":
+        """One panel for each of ``names``, with the limits that it comes near, on the axes ``ax`` if given.
+
+        The default is the controls, the states and what else moves.
+        """
+        from ...plots.courses import plot_courses
+
+        names = [names] if isinstance(names, str) else names or [*self.controls, *self._main_names()]
+        table = pd.DataFrame({name: self[name] for name in names})
+        return plot_courses(table, list(self.controls), self.limits, self._labels(), ax)
+
+    def _record(self) -> Mapping[str, Any]:
+        figures = {"objective": self.objective, "horizon": self.horizon, "intervals": len(self.controls)}
+        return {**figures, "errors": self.errors, **super()._record()}
+
+
+def plan_table(problem: ControlProblem, plan: Plan) -> pd.DataFrame:
+    """A row for each point. One on an edge has the values just after it, as in `simulate`."""
+    times = plan.mesh.times
+    kept = np.append(np.diff(times) > 0, True)
+    rows = plan.rows[kept]
+    unknowns = slice(problem.plant.equations.unknowns.numel())
+    rows[:, unknowns] = problem.box[unknowns].clip(rows[:, unknowns])
+    varied = (*problem.controls, *problem.signals)
+    return run_table(problem.plant, times[kept], with_outputs(problem.plant, rows), varied)

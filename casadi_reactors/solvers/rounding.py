@@ -1,0 +1,118 @@
+"""Kinks and switches rounded off, so that Newton's method does not cycle around them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array
+from ..model.equations import Equations, column, entries
+from .batch import evaluate_rows
+
+_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE)
+_STEADY = 1e-3  # of its size: the range granted to an argument that does not move
+
+_Rule = Callable[[int, list[Any]], Any]
+
+
+def has_kinks(expressions: ca.SX) -> bool:
+    code = ca.Function("code", ca.symvar(expressions), [expressions])
+    return any(code.instruction_id(step) in _KINKS for step in range(code.n_instructions()))
+
+
+def rounded(
+    equations: Equations, others: Sequence[ca.SX], rows: Array, share: float
+) -> tuple[Equations, list[ca.SX]]:
+    """The equations, and ``others`` in their symbols, with abs, min, max, sign and if_else made smooth.
+
+    Each is rounded over ``share`` of the range that its argument covers in ``rows`` of (x, z, p).
+    """
+    parts = [equations.ode, equations.alg, *others]
+    whole, symbols = ca.densify(ca.vertcat(*parts)), equations.symbols
+    if not has_kinks(whole):
+        return equations, list(others)
+    code = ca.Function("code", [symbols], [whole], {"cse": True})
+    widths = iter((share * _ranges(code, symbols, rows)).tolist())
+
+    def round_off(operation: int, operands: list[Any]) -> Any:
+        if operation in _KINKS:
+            return _rounded_kink(operation, operands, next(widths))
+        return _blend(operation, operands)
+
+    smooth = _rebuilt(code, symbols, round_off)
+    # A branch may be undefined where it is not taken. Such an equation keeps its switches.
+    defined = np.isfinite(evaluate_rows(ca.Function("smooth", [symbols], [smooth]), rows)[0]).all(axis=0)
+    kept = column(
+        new if ok else old for new, old, ok in zip(entries(smooth), entries(whole), defined, strict=True)
+    )
+    ode, alg, *rest = ca.vertsplit(kept, np.cumsum([0, *(part.numel() for part in parts)]).tolist())
+    function = ca.Function("plant", [equations.x, equations.z, equations.p], [ode, alg, equations.y])
+    result = Equations(function, equations.names, equations.constraint_names)
+    return result, [ca.substitute(other, symbols, result.symbols) for other in rest]
+
+
+def _ranges(code: ca.Function, symbols: ca.SX, rows: Array) -> Array:
+    """For each kink in turn, how far the difference that it switches on ranges."""
+    sides: list[Any] = []
+
+    def note(operation: int, operands: list[Any]) -> Any:
+        if operation in _KINKS:
+            sides.extend([*operands, 0.0][:2])
+        return _apply(operation, operands)
+
+    _rebuilt(code, symbols, note)
+    values = evaluate_rows(ca.Function("sides", [symbols], [column(sides)]), rows)[0]
+    values = np.where(np.isfinite(values), values, 0.0)
+    left, right = values[:, 0::2], values[:, 1::2]
+    ranges = np.maximum(np.ptp(left - right, axis=0), _STEADY * np.abs(left - right).max(axis=0))
+    return np.where(ranges > 0, ranges, _STEADY)
+
+
+def _rounded_kink(operation: int, operands: list[Any], width: float) -> Any:
+    left, right = [*operands, 0.0][:2]
+    distance = ca.sqrt((left - right) ** 2 + width**2)
+    side = ca.tanh((left - right) / width)
+    forms = {
+        ca.OP_FABS: distance,
+        ca.OP_FMAX: (left + right + distance) / 2,
+        ca.OP_FMIN: (left + right - distance) / 2,
+        ca.OP_SIGN: side,
+    }
+    return forms.get(operation, (1 - side) / 2)
+
+
+def _blend(operation: int, operands: list[Any]) -> Any:
+    """Logic on truth values that lie between 0 and 1."""
+    match operation:
+        case ca.OP_NOT:
+            return 1 - operands[0]
+        case ca.OP_AND | ca.OP_IF_ELSE_ZERO:
+            return operands[0] * operands[1]
+        case ca.OP_OR:
+            return 1 - (1 - operands[0]) * (1 - operands[1])
+    return _apply(operation, operands)
+
+
+def _apply(operation: int, operands: list[Any]) -> Any:
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
+
+
+def _rebuilt(code: ca.Function, symbols: ca.SX, rule: _Rule) -> ca.SX:
+    """The output of ``code``, with each operation carried out by ``rule``."""
+    arguments, work, results = entries(symbols), {}, {}
+    for step in range(code.n_instructions()):
+        operation, read, written = (
+            code.instruction_id(step),
+            code.instruction_input(step),
+            code.instruction_output(step),
+        )
+        if operation == ca.OP_OUTPUT:
+            results[written[1]] = work[read[0]]
+        elif operation == ca.OP_INPUT:
+            work[written[0]] = arguments[read[1]]
+        elif operation == ca.OP_CONST:
+            work[written[0]] = ca.SX(code.instruction_constant(step))
+        else:
+            work[written[0]] = rule(operation, [work[slot] for slot in read])
+    return column(results[entry] for entry in sorted(results))
