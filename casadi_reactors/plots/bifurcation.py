@@ -51,8 +51,10 @@ def plot_map(
         if "lyapunov" not in table:
             axes.plot(table[x], table[y], color=colour, label=f"{kind}s")
         else:
-            for harsh, stretch in _stretches(table, table["lyapunov"] > 0):
-                title = "subcritical Hopf points" if harsh else f"{kind}s"
+            # Next to a Bogdanov-Takens point the coefficient is lost to rounding, and reads zero.
+            known = table["lyapunov"].replace(0.0, np.nan).ffill().bfill()
+            for harsh, stretch in _stretches(table, known > 0):
+                title = f"subcritical {kind}s" if harsh else f"{kind}s"
                 axes.plot(stretch[x], stretch[y], "--" if harsh else "-", color=colour, label=title)
         _mark_points(axes, table, x, y)
     name_axes(axes, *labels.values())

@@ -19,7 +19,7 @@ from .codimension_two import fold_gauges, locate_degeneracy
 from .locating import Start, expansion_at, solve_near, start_at
 from .operating_map import BifurcationCurve
 from .points import Fold, Hopf, SpecialPoint, values_table
-from .ranges import range_of, with_ranges
+from .ranges import outside_ranges, range_of, with_two_ranges
 from .stops import stops_of
 
 _DEGENERACIES: tuple[Kind, Kind] = ("cusp", "bogdanov_takens")
@@ -75,17 +75,10 @@ def _start(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> Start:
         raise InputError(
             f"A curve starts at one of the folds or hopfs of a continuation, not at a {type(point).__name__}."
         )
-    if not isinstance(ranges, Mapping) or len(ranges) != 2:
-        raise InputError(
-            f"Give two parameters and their ranges, as {{name: (lower, upper)}}, not {ranges!r}."
-        )
-    plant = with_ranges(point.plant, ranges)
-    for name in ranges:
+    plant = with_two_ranges(point.plant, ranges)
+    for name in outside_ranges(point, plant, ranges):
         lower, upper = range_of(plant, name)
-        if not lower <= point[name] <= upper:
-            raise InputError(
-                f"The {point.kind} has {name} = {point[name]:g}, outside the range {lower:g} to {upper:g}."
-            )
+        raise InputError(f"The {point.kind} has {name} = {point[name]:g}, outside {lower:g} to {upper:g}.")
     system = DefiningSystem(plant, "hopf" if isinstance(point, Hopf) else "fold", tuple(ranges))
     place = plant.vector[system.positions]
     frequency = point.frequency if isinstance(point, Hopf) else 0.0

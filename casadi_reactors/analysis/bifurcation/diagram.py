@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ...errors import unknown_name
+from ...errors import InputError, unknown_name
 from ...model.plant import Plant
+from ...model.variables import Bounds
 from ...results import Result, Summary
+from .curve import bifurcation_curve
+from .operating_map import OperatingMap
 from .points import BranchPoint, Corner, Fold, Hopf, SpecialPoint, points_table
-from .ranges import range_of, spans_decades
+from .ranges import outside_ranges, range_of, spans_decades, with_two_ranges
 from .stops import Stop
 
 if TYPE_CHECKING:
@@ -56,6 +59,22 @@ class Diagram(Result):
     def corners(self) -> list[Corner]:
         """Where a switch in the model turns a branch back or changes its stability."""
         return [point for point in self.points if isinstance(point, Corner)]
+
+    def operating_map(self, ranges: Mapping[str, Bounds]) -> OperatingMap:
+        """The `bifurcation_curve` through every fold and Hopf point, each curve once.
+
+        Args:
+            ranges: Two parameters, each with its range. Points outside the ranges are left out.
+        """
+        plant = with_two_ranges(self.plant, ranges)
+        starts: list[Fold | Hopf] = [*self.folds, *self.hopfs]
+        curves = OperatingMap()
+        for point in starts:
+            if not outside_ranges(point, plant, ranges) and not any(curve.holds(point) for curve in curves):
+                curves.append(bifurcation_curve(point, ranges))
+        if not curves:
+            raise InputError("The diagram has no fold and no Hopf point within these ranges to start from.")
+        return curves
 
     def summary(self) -> Summary:
         lower, upper = range_of(self.plant, self.parameter)

@@ -1,9 +1,10 @@
 """The result of `bifurcation_curve`, and several of them on one map."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ...model.plant import Plant
@@ -44,6 +45,15 @@ class BifurcationCurve(Result):
     def bogdanov_takens(self) -> list[BogdanovTakens]:
         return [point for point in self.points if isinstance(point, BogdanovTakens)]
 
+    def holds(self, point: SpecialPoint) -> bool:
+        """Whether ``point`` is of this kind and lies on the curve, as nearly as its rows can tell."""
+        names = [*self.parameters, *self.plant.names("state", "algebraic")]
+        rows, place = self.table[names].to_numpy(), point.values[names].to_numpy()
+        sizes = np.ptp(rows, axis=0) + 1e-6 * self.plant.scales[[self.plant.index(name) for name in names]]
+        distances = np.linalg.norm((rows - place) / sizes, axis=1)
+        chords = np.linalg.norm(np.diff(rows, axis=0) / sizes, axis=1)
+        return point.kind == self.kind and bool((distances[:-1] + distances[1:] <= 1.02 * chords).any())
+
     def summary(self) -> Summary:
         headline = f"Curve of {self.kind}s of {self.plant.name} in {' and '.join(self.parameters)}"
         tables = {"Ends": self._ends(), "Special points": points_table(self.points)}
@@ -73,9 +83,6 @@ class BifurcationCurve(Result):
 
 class OperatingMap(Result, list[BifurcationCurve]):
     """Curves in the same two parameters, as a list. They part the plane into regions of like behaviour."""
-
-    def __init__(self, curves: Iterable[BifurcationCurve]) -> None:
-        super().__init__(curves)
 
     def summary(self) -> Summary:
         curves = ", ".join(f"one of {curve.kind}s" for curve in self)

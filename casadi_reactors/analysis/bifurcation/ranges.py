@@ -1,7 +1,7 @@
 """The ranges over which parameters are varied."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import casadi as ca
 import numpy as np
@@ -10,6 +10,7 @@ from ...arrays import Array
 from ...errors import InputError, listing
 from ...model.plant import Plant
 from ...model.variables import GIVEN_ROLES, Bounds, read_bounds
+from ..steady_state import SteadyState
 
 _NARROWEST = 1e-9  # of the values
 _DECADES_FROM_ZERO = 6
@@ -23,6 +24,18 @@ def with_ranges(plant: Plant, ranges: Mapping[str, Bounds]) -> Plant:
         _require_range(name, *read_bounds(pair, plant.unit_of(name), name))
         _require_effect(plant, name)
     return plant.with_bounds(ranges)
+
+
+def with_two_ranges(plant: Plant, ranges: Mapping[str, Bounds]) -> Plant:
+    if not isinstance(ranges, Mapping) or len(ranges) != 2:
+        raise InputError(f"Give two parameters with ranges, as {{name: (lower, upper)}}, not {ranges!r}.")
+    return with_ranges(plant, ranges)
+
+
+def outside_ranges(point: SteadyState, plant: Plant, names: Iterable[str]) -> list[str]:
+    """Those of ``names`` whose value at ``point`` is not within its range in ``plant``."""
+    variables = map(plant.variable, names)
+    return [each.name for each in variables if not each.lower <= point[each.name] <= each.upper]
 
 
 def range_of(plant: Plant, name: str) -> tuple[float, float]:
