@@ -54,6 +54,7 @@ class ObservabilityMap:
 
     Attributes:
         rates: The Jacobian A of dx/dt.
+        frozen: Whether the plant is linear or at rest, so that the gradient of L_f h is that of h times A.
     """
 
     def __init__(self, plant: Plant, measured: Sequence[str]) -> None:
@@ -65,8 +66,7 @@ class ObservabilityMap:
         self._rows = {name: [_finite(values[plant.index(name)] * self._scales)] for name in measured}
         speeds = evaluate_rows(plant.equations.function, *(part[None] for part in plant.split()))[0][0]
         resting = np.abs(speeds / self._scales) <= _AT_REST * np.abs(self.rates).sum(axis=1)
-        # Then the gradient of L_f h is that of h times A.
-        self._frozen = bool(resting.all()) or is_linear(plant, measured)
+        self.frozen = bool(resting.all()) or is_linear(plant, measured)
 
     def gradients(self, indices: Mapping[str, int]) -> Array:
         """The rows of all chains. One that is mere rounding is zero."""
@@ -154,7 +154,7 @@ class ObservabilityMap:
     def _gradient(self, name: str, order: int) -> ca.Function | None:
         """``None`` where the linear model serves, as it must once the derivatives have grown too large."""
         equations = self.plant.equations
-        if self._frozen:
+        if self.frozen:
             return None
         chain: list[ca.SX] = equations.compiled(("output derivatives", name), lambda: [equations[name]])
         while len(chain) <= order:
@@ -174,6 +174,14 @@ def is_linear(plant: Plant, measured: Sequence[str]) -> bool:
     equations = plant.equations
     slopes = ca.jacobian(ca.vertcat(equations.residuals, equations.stack(measured)), equations.unknowns)
     return not ca.depends_on(slopes, equations.unknowns)
+
+
+def typical_rate(model: Plant) -> float:
+    """The median size of the eigenvalues that are not zero, or the fastest growth if that is more."""
+    eigenvalues = eigenvalues_of(_finite(reduced_slopes(model, model.names("state"))[0]))
+    rates = np.abs(eigenvalues)
+    moving = rates[rates > _NEUTRAL * rates.max()]
+    return float(max(np.quantile(moving, 0.5, method="lower"), eigenvalues[0].real)) if moving.size else 1.0
 
 
 def _finite(numbers: Array) -> Array:

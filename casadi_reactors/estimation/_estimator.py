@@ -11,14 +11,15 @@ import numpy as np
 from ..arrays import Array
 from ..data.units import Quantity, format_quantity, to_number
 from ..errors import InputError, listing, unknown_name
-from ._method import Memory, Method, Sample, unknown_names
-from ._screen import FROZEN_AFTER, Fault, Screen, is_possible
+from ._method import Fault, Faults, Method, Sample, held, state_bounds, unknown_names
+from ._screen import FROZEN_AFTER, Screen, is_possible
 from ._state import State, from_json, to_json
-from ._timeline import Timeline, lived, with_row
+from ._timeline import Timeline, lived, with_rows
 
 FLAG = "flagged"
 DRAWN, REPORTED = "time_drawn", "time_reported"
 HISTORY = 2000
+_ASTRAY = 2.0  # scales beyond a bound
 
 Columns = dict[str, Array]
 
@@ -61,20 +62,14 @@ class Estimator:
             lab: The samples reported since the previous step, as in ``{"time_drawn": 30, "Mn": 9.6e5}``.
         """
         t = to_number(t, self.method.model.time_unit, "time")
-        if math.isinf(t) or (state.watch.times and t < state.watch.times[-1]):
+        if math.isinf(t) or t < state.watch.times[-1]:
             raise InputError(f"Time must be finite and must not run backwards, as it does to {t:g}.")
-        held = dict(zip(self.method.given, (channel.good for channel in state.watch.channels), strict=False))
-        values = [_reading(readings.get(name, held.get(name)), name) for name in self.screen.names]
+        kept = dict(zip(self.method.given, state.watch.good, strict=False))
+        values = [_reading(readings.get(name, kept.get(name)), name) for name in self.screen.names]
         samples = [self._sample(entry, t) for entry in ([lab] if isinstance(lab, Mapping) else lab)]
-        state = self.take(state, t, values, samples)
-        assert state.timeline.memory is not None
-        columns, (troubles,) = self.outputs([state.timeline.memory], state.outputs)
-        state = state._replace(
-            outputs=np.concatenate([columns[name] for name in self.method.columns]),
-            faults=(*state.faults, *troubles),
-        )
-        return state, {name: float(value) for name, (value,) in columns.items()} | {
-            FLAG: float(bool(state.faults))
+        state, columns, _ = self.take(state, np.array([t]), np.array([values]), samples)
+        return state, {
+            name: float(value) for name, (value,) in columns.items() if name not in self.screen.names
         }
 
     def save(self, state: State) -> str:
@@ -90,37 +85,54 @@ class Estimator:
             f"Estimator {self.method.name} of {self.method.model.name}, reading {listing(self.screen.names)}"
         )
 
-    # What follows is shared with `replay`, which works out the outputs of many rows at once.
+    # What follows is shared with `replay`, which hands over many rows at once.
 
     @cached_property
     def screen(self) -> Screen:
         return Screen(self.method, self.valid, self.frozen_after)
 
-    def take(self, state: State, t: float, values: Sequence[float], samples: Sequence[Sample]) -> State:
-        """Take in the ``values`` of the screen's names, and the ``samples`` that have arrived."""
-        watch, row, faults = self.screen.take(state.watch, t, values)
-        timeline = with_row(state.timeline, self.method, row)
+    def take(
+        self, state: State, times: Array, values: Array, samples: Sequence[Sample]
+    ) -> tuple[State, Columns, Faults]:
+        """Take in rows of the ``values`` of the screen's names, and the ``samples`` known by the first.
+
+        No sample that arrives later may have been drawn between these rows. The columns returned hold the
+        outputs and the good readings. An output that is not a number keeps its last value.
+        """
+        watch, rows, good, faults = self.screen.take(state.watch, times, values)
+        timeline = with_rows(state.timeline, self.method, rows)
         usable = []
         for sample in samples:
             reasons = {name: self._objection(timeline, sample, name) for name in sample.values}
-            faults += [Fault(name, reason) for name, reason in reasons.items() if reason]
-            if good := {name: value for name, value in sample.values.items() if not reasons[name]}:
-                usable.append(sample._replace(values=good))
-        return State(watch, lived(timeline, self.method, usable, self.history), state.outputs, faults)
+            faults += [(0, Fault(name, reason)) for name, reason in reasons.items() if reason]
+            if results := {name: value for name, value in sample.values.items() if not reasons[name]}:
+                usable.append(sample._replace(values=results))
+        timeline, (_, outputs, troubles) = lived(timeline, self.method, usable, self.history)
+        faults += [(row, Fault("the estimator", trouble)) for row, trouble in enumerate(troubles) if trouble]
+        faults += self._doubts(outputs)
 
-    def outputs(self, memories: Sequence[Memory], previous: Array) -> tuple[Columns, list[list[Fault]]]:
-        """The outputs and the faults of each memory. One that is not a number keeps its ``previous`` value."""
-        values, troubles = self.method.outputs(memories)
-        faults = [[Fault("the estimator", trouble)] if trouble else [] for trouble in troubles]
-        for row, position in np.argwhere(~np.isfinite(values)):
-            values[row, position] = values[row - 1, position] if row else previous[position]
-            faults[row].append(Fault(self.method.columns[position], "is undefined and keeps its last value"))
-        columns = dict(zip(self.method.columns, values.T, strict=True))
-        return columns | (self.derived(columns) if self.derived else {}), faults
+        outputs = held(np.where(np.isfinite(outputs), outputs, np.nan), state.outputs)
+        columns = dict(zip([*self.method.columns, *self.screen.names], [*outputs.T, *good.T], strict=True))
+        columns |= self.derived(columns) if self.derived else {}
+        columns[FLAG] = np.isin(np.arange(len(times)), [row for row, _ in faults]).astype(float)
+        latest = [fault for row, fault in faults if row == len(times) - 1]
+        return State(watch, timeline, outputs[-1], latest), columns, faults
+
+    def _doubts(self, outputs: Array) -> Faults:
+        """The outputs that are undefined, and the estimates of states that have run away."""
+        model, names, nx = self.method.model, self.method.columns, self.method.model.equations.nx
+        undefined = np.argwhere(~np.isfinite(outputs)).tolist()
+        astray = np.argwhere(
+            state_bounds(model).excess(outputs[:, :nx]) > _ASTRAY * model.scales[:nx]
+        ).tolist()
+        return [
+            *((row, Fault(names[i], "is undefined and keeps its last value")) for row, i in undefined),
+            *((row, Fault(names[i], "is far outside its bounds")) for row, i in astray),
+        ]
 
     def _objection(self, timeline: Timeline, sample: Sample, name: str) -> str:
         source = f"from the sample drawn at t = {format_quantity(sample.drawn, digits=6)}"
-        if not is_possible(self.method.model.variables[name], sample.values[name]):
+        if not is_possible(self.method.model.variables[name], np.array(sample.values[name])):
             return f"{source} is impossible"
         return "" if timeline.reaches(sample.drawn) else f"{source} is older than the rows at hand"
 

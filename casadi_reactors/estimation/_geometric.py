@@ -5,16 +5,24 @@ from numbers import Integral
 
 import numpy as np
 
-from ..analysis.observability_map import SINGULAR, ObservabilityMap, estimation_model, is_linear, measurable
+from ..analysis.linearization import eigenvalues_of, reduced_slopes
+from ..analysis.observability_map import (
+    SINGULAR,
+    ObservabilityMap,
+    estimation_model,
+    is_linear,
+    measurable,
+    typical_rate,
+)
 from ..data.units import Quantity
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..model.blocks import DEFAULT_DAMPING
 from ..model.plant import Plant
 from ..solvers.box import bounds_of
 from ..solvers.consistency import nearby_consistent
 from ._chains import Chain
 from ._observer import Design, Observer, build_observer
-from ._settings import Setting, chosen, positive, typical_rate
+from ._settings import Setting, chosen, positive
 
 _SPEED_UP = 3.0
 _TIME_CONSTANTS_TO_SETTLE = 4.0
@@ -50,7 +58,7 @@ def geometric(
     stable for them. The correction fades out where dφ/dx turns singular.
 
     The block starts at the plant's values and reads its inputs and disturbances. Estimates are named
-    ``c_hat``, gains ``observer.rate_T`` and ``observer.damping_T``, and its model's parameters ``observer.k0``.
+    ``c_hat``, gains ``observer.rate_T`` and ``observer.damping_T``, and model parameters ``observer.k0``.
 
     Example:
         >>> observer = geometric(plant.replace(c=0.3), indices={"T": 2}, rate={"T": 5.0})
@@ -72,7 +80,7 @@ def geometric(
         unmeasured: Inputs or disturbances that are not read, and stay at the model's values.
         exact: Whether the gains allow for the model's own dynamics, as in Ackermann's formula. Without that
             the poles are only near the assigned ones, and ω must exceed the plant's rates. By default it is
-            done for linear plants.
+            done for linear plants, and when no rate is given.
     """
     model = estimation_model(plant, estimate)
     indices = _read_indices(model, indices, measured)
@@ -106,9 +114,22 @@ def geometric(
     driving = model.names("input", "disturbance", "reading")
     read = [name for name in driving if name not in chosen(unmeasured, driving, "input or disturbance")]
     smoothing = positive(filters, read, "filter", f"1/{model.time_unit}" if model.time_unit else "")
-    exact = is_linear(model, names) if exact is None else exact
-    reference = seen.gradients(indices)
-    return build_observer(Design(model, chains, corrected, reference, read, smoothing, exact))
+    exact = (not rates or is_linear(model, names)) if exact is None else exact
+    observer = build_observer(
+        Design(model, chains, corrected, seen.gradients(indices), read, smoothing, exact)
+    )
+    if seen.frozen and seen.plant is model and not sampled:
+        _warn_if_unstable(observer)
+    return observer
+
+
+def _warn_if_unstable(observer: Observer) -> None:
+    eigenvalues = eigenvalues_of(reduced_slopes(observer, observer.names("state"))[0])
+    if eigenvalues[0].real > 1e-6 * np.abs(eigenvalues).max():
+        warn(
+            f"The observer's error grows at the plant's values, at the rate {eigenvalues[0].real:.3g}. Raise the "
+            "rates, set exact=True, or choose indices that observability() lists as stable."
+        )
 
 
 def _read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequence[str]) -> dict[str, int]:

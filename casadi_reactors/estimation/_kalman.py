@@ -15,7 +15,7 @@ from ..model.plant import Plant
 from ..solvers.batch import evaluate_rows
 from ..solvers.rosenbrock import Path, Stepper
 from ._estimator import HISTORY, Estimator, sampled
-from ._method import OUT_OF_RANGE, Memory, Row, Sample, coast, moved, unknown_names, with_inputs
+from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, moved, unknown_names
 from ._noise import Noise, read_noise
 from ._screen import FROZEN_AFTER
 from ._settings import Setting
@@ -64,9 +64,7 @@ def ekf(
 
 
 class Kalman:
-    """The memory holds the model's ``vector``, the ``covariance`` of its scaled states, and the ``expected``
-    vector from before the row's readings.
-    """
+    """The memory holds the model's ``vector`` and the ``covariance`` of its scaled states."""
 
     name = "ekf"
 
@@ -93,36 +91,32 @@ class Kalman:
 
     def start(self, t: float) -> Memory:
         vector, covariance = self.model.vector, np.diag((self.noise.uncertainty / self.scales) ** 2)
-        return {"t": t, "vector": vector, "expected": vector, "covariance": covariance, "trouble": ""}
+        return {"t": t, "vector": vector, "covariance": covariance, "trouble": ""}
 
-    def advance(self, memory: Memory, t: float, row: Row) -> Memory:
+    def advance(self, memory: Memory, t: float, rows: Rows) -> Memory:
         if t <= memory["t"]:
             return memory
         path = coast(self._stepper, self.model, memory["vector"], memory["t"], t)
         return self.follow(memory, path) | {"t": t}
 
-    def read(self, memory: Memory, row: Row) -> Memory:
-        memory = with_inputs(self._stepper, memory, self._given, row, "vector")
-        good = {
-            n: value for n, value in zip(self.measured, row.measured, strict=True) if not math.isnan(value)
-        }
-        return self.update(memory | {"expected": memory["vector"]}, good)
+    def read(self, memory: Memory, rows: Rows) -> Progress:
+        expected, vectors, covariances, troubles = [], [], [], []
+        for t, given, measured in zip(rows.times.tolist(), rows.given, rows.measured.tolist(), strict=True):
+            memory = self._with_inputs(self.advance(memory, t, rows), given)
+            expected.append(memory["vector"])
+            readings = zip(self.measured, measured, strict=True)
+            memory = self.update(memory, {name: value for name, value in readings if not math.isnan(value)})
+            vectors.append(memory["vector"])
+            covariances.append(memory["covariance"])
+            troubles.append(memory["trouble"])
+            memory = memory | {"trouble": ""}
+        return Progress(memory, self._outputs(*map(np.array, (expected, vectors, covariances))), troubles)
 
     def draw(self, memory: Memory, sample: Sample) -> Memory:
         return self.update(memory, sample.values)
 
     def report(self, memory: Memory, sample: Sample) -> Memory:
         return memory
-
-    def outputs(self, memories: Sequence[Memory]) -> tuple[Array, list[str]]:
-        vectors, expected, covariances = (
-            np.array([memory[key] for memory in memories]) for key in ("vector", "expected", "covariance")
-        )
-        values, slopes = self._readout(vectors)
-        deviations = np.sqrt(np.abs(np.einsum("rvi,rij,rvj->rv", slopes, covariances, slopes)))
-        held = vectors[:, [self.model.index(name) for name in self.model.names("held")]]
-        predicted = self._readout(expected)[0][:, [self.unknown.index(name) for name in self.measured]]
-        return np.hstack([values, held, deviations, predicted]), [memory["trouble"] for memory in memories]
 
     def follow(self, memory: Memory, path: Path) -> Memory:
         """Carry the estimate along ``path``."""
@@ -152,6 +146,19 @@ class Kalman:
             return memory | {"trouble": OUT_OF_RANGE}
         kept = np.eye(len(covariance)) - gain @ slopes
         return memory | {"vector": vector, "covariance": kept @ covariance @ kept.T + gain @ gain.T}
+
+    def _with_inputs(self, memory: Memory, given: Array) -> Memory:
+        vector = memory["vector"].copy()
+        vector[self._given] = given
+        settled = self._stepper.settle(vector)
+        return memory | ({"trouble": NO_SOLUTION} if settled is None else {"vector": settled})
+
+    def _outputs(self, expected: Array, vectors: Array, covariances: Array) -> Array:
+        values, slopes = self._readout(vectors)
+        deviations = np.sqrt(np.abs(((slopes @ covariances) * slopes).sum(axis=2)))
+        constants = vectors[:, [self.model.index(name) for name in self.model.names("held")]]
+        predicted = self._readout(expected)[0][:, [self.unknown.index(name) for name in self.measured]]
+        return np.hstack([values, constants, deviations, predicted])
 
     def _rates(self, vectors: Array) -> Array:
         """The Jacobian of the scaled states' rates, at each vector."""

@@ -1,8 +1,8 @@
 """A geometric observer that is fed row by row."""
 
-import math
 from collections.abc import Sequence
 
+import casadi as ca
 import numpy as np
 
 from ..arrays import Array, Indices
@@ -11,10 +11,11 @@ from ..errors import InputError
 from ..model.lie import responds_to
 from ..model.plant import Plant
 from ..solvers.batch import with_outputs
+from ..solvers.consistency import nearby_consistent
 from ..solvers.rosenbrock import Stepper
 from ._estimator import HISTORY, Estimator, sampled
 from ._jumps import Jumps
-from ._method import OUT_OF_RANGE, Memory, Row, Sample, coast, with_inputs
+from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, held
 from ._observer import FLOOR, STRENGTH, Observer, inner_name
 from ._screen import FROZEN_AFTER
 
@@ -40,7 +41,7 @@ def live(
     """
     if not isinstance(observer, Observer):
         raise InputError(
-            f"Expected an estimator made by estimation.geometric, ekf or mhe, not a {type(observer).__name__}. "
+            f"Expected what estimation.geometric, ekf or mhe returns, not a {type(observer).__name__}. "
             "Give the observer alone, not connected to its plant."
         )
     return sampled(SampledObserver(observer), period, valid, frozen_after, history)
@@ -49,7 +50,7 @@ def live(
 class SampledObserver:
     """Between two good rows a reading follows a straight line, unless it would jump with an input.
 
-    The memory holds the observer's ``vector``, and the one that the model alone ``expected`` from the last row.
+    The memory holds the observer's ``vector``, in which the switch of a bad reading is off.
     """
 
     name = "geometric"
@@ -63,12 +64,12 @@ class SampledObserver:
 
         self._stepper = Stepper(observer, _RTOL)
         self._jumps = Jumps(observer, self._stepper)
-        self._given = self._positions(self.given)
-        self._readings = self._positions(self.measured)
+        self._given, self._readings = self._positions(self.given), self._positions(self.measured)
         self._switches = self._positions([inner_name("online", name) for name in self.measured])
         equations = self.model.equations
         inputs = equations.stack(self.given)
-        self._smooth = [not responds_to(equations, equations[name], inputs) for name in self.measured]
+        self._jumping = np.array([responds_to(equations, equations[n], inputs) for n in self.measured], bool)
+        self._unsettling = bool(equations.nz and self.given and ca.depends_on(equations.alg, inputs))
 
     def without(self, names: Sequence[str]) -> "SampledObserver":
         return SampledObserver(self.observer.replace({inner_name("online", name): 0.0 for name in names}))
@@ -77,35 +78,34 @@ class SampledObserver:
         vector = self._stepper.settle(self.observer.vector)
         if vector is None:
             raise InputError("The observer's algebraic equations have no solution at its starting values.")
-        return {"t": t, "vector": vector, "expected": vector, "trouble": "", **self._jumps.start(t)}
+        return {"t": t, "vector": vector, "trouble": "", **self._jumps.start(t)}
 
-    def advance(self, memory: Memory, t: float, row: Row) -> Memory:
-        start, vector = memory["t"], memory["vector"]
-        if t <= start:
-            return memory
-        uncorrected = vector.copy()
-        uncorrected[self._switches] = 0.0
-        expected = coast(self._stepper, self.model, uncorrected, start, t)[-1][1]
-        if row.after_gap or not vector[self._switches].any():
-            return memory | {"t": t, "vector": expected, "expected": expected}
+    def advance(self, memory: Memory, t: float, rows: Rows) -> Memory:
+        slopes = self._plan(memory, rows)[1][0]
+        vector, trouble = self._cross(memory["vector"], memory["t"], t, slopes, rows.after_gap[0])
+        return memory | {"t": t, "vector": vector, "trouble": trouble or memory["trouble"]}
 
-        slopes = np.zeros(len(vector))
-        for position, value, smooth in zip(self._readings, row.measured, self._smooth, strict=True):
-            if smooth and not math.isnan(value):
-                slopes[position] = (value - vector[position]) / (row.t - start)
-        path = self._stepper.cross(vector, t - start, self.observer.split(slopes)[2])
-        if path is None:
-            return memory | {"t": t, "vector": expected, "expected": expected, "trouble": OUT_OF_RANGE}
-        return memory | {"t": t, "vector": path[-1][1], "expected": expected}
+    def read(self, memory: Memory, rows: Rows) -> Progress:
+        levels, slopes = self._plan(memory, rows)
+        times, size = [memory["t"], *rows.times.tolist()], len(memory["vector"]) - levels.shape[1]
+        vectors, troubles = [memory["vector"]], []
+        for row, after_gap in enumerate(rows.after_gap.tolist()):
+            reached, trouble = self._cross(vectors[-1], times[row], times[row + 1], slopes[row], after_gap)
+            vector = reached.copy()
+            vector[size:] = levels[row]
+            settled = self._stepper.settle(vector) if self._unsettling else vector
+            if settled is None:
+                vector[self._given], trouble = reached[self._given], NO_SOLUTION
+            vectors.append(vector if settled is None else settled)
+            troubles.append(trouble)
+        troubles[0] = troubles[0] or memory["trouble"]
 
-    def read(self, memory: Memory, row: Row) -> Memory:
-        if memory["vector"][self._given].tolist() != row.given:
-            memory = with_inputs(self._stepper, memory, self._given, row, "vector", "expected")
-        vector = memory["vector"].copy()
-        for position, switch, value in zip(self._readings, self._switches, row.measured, strict=True):
-            vector[switch] = good = not math.isnan(value)
-            vector[position] = value if good else vector[position]
-        return memory | {"vector": vector}
+        values = with_outputs(self.observer, np.array(vectors[1:]))
+        for row in np.flatnonzero(values[:, self.observer.index(STRENGTH)] < self.observer[FLOOR]):
+            troubles[row] = "coasts, as the observability map is singular"
+        predicted = self._predicted(np.array(vectors), np.diff(times))
+        outputs = np.hstack([values[:, self._positions(self._shown)], predicted])
+        return Progress(memory | {"t": times[-1], "vector": vectors[-1]}, outputs, troubles)
 
     def draw(self, memory: Memory, sample: Sample) -> Memory:
         return self._jumps.draw(memory, sample)
@@ -113,18 +113,40 @@ class SampledObserver:
     def report(self, memory: Memory, sample: Sample) -> Memory:
         return self._jumps.report(memory, sample)
 
-    def outputs(self, memories: Sequence[Memory]) -> tuple[Array, list[str]]:
-        values, expected = (
-            with_outputs(self.observer, np.array([memory[key] for memory in memories]))
-            for key in ("vector", "expected")
-        )
-        faded = values[:, self.observer.index(STRENGTH)] < self.observer[FLOOR]
-        troubles = [
-            "coasts, as the observability map is singular" if singular else memory["trouble"]
-            for singular, memory in zip(faded, memories, strict=True)
-        ]
-        predicted = expected[:, self._positions([f"{name}_hat" for name in self.measured])]
-        return np.hstack([values[:, self._positions(self._shown)], predicted]), troubles
+    def _plan(self, memory: Memory, rows: Rows) -> tuple[Array, Array]:
+        """The observer's p at each row, and its slopes on the way there."""
+        levels = np.tile(memory["vector"], (len(rows.times) + 1, 1))
+        levels[1:, self._given] = rows.given
+        levels[1:, self._readings] = held(rows.measured, levels[0, self._readings])
+        levels[1:, self._switches] = ~np.isnan(rows.measured)
+        ramps, lengths = self._readings[~self._jumping], np.diff(rows.times, prepend=memory["t"])
+        slopes = np.zeros(levels[1:].shape)
+        slopes[:, ramps] = np.diff(levels[:, ramps], axis=0) / np.where(lengths > 0, lengths, np.inf)[:, None]
+        size = self.observer.equations.nx + self.observer.equations.nz
+        return levels[1:, size:], slopes[:, size:]
+
+    def _cross(
+        self, vector: Array, start: float, end: float, slopes: Array, blind: bool
+    ) -> tuple[Array, str]:
+        if end <= start:
+            return vector, ""
+        if not blind and (path := self._stepper.cross(vector, end - start, slopes)):
+            return path[-1][1], ""
+        path = coast(self._stepper, self.model, self._uncorrected(vector), start, end)
+        return path[-1][1], "" if blind else OUT_OF_RANGE
+
+    def _predicted(self, vectors: Array, lengths: Array) -> Array:
+        """The readings that the model alone expects at each vector, from the one before."""
+        expected = self._stepper.cross_each(self._uncorrected(vectors[:-1]), lengths)
+        expected[:, self._given] = vectors[1:, self._given]
+        if self._jumping.any():
+            expected = nearby_consistent(self.observer, expected).points
+        return with_outputs(self.observer, expected)[:, self._positions([f"{n}_hat" for n in self.measured])]
+
+    def _uncorrected(self, vectors: Array) -> Array:
+        vectors = vectors.copy()
+        vectors[..., self._switches] = 0.0
+        return vectors
 
     def _positions(self, names: Sequence[str]) -> Indices:
         return np.array([self.observer.index(name) for name in names], dtype=np.intp)

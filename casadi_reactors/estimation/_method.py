@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Mask
 from ..data.units import format_quantity
 from ..errors import SolveError
 from ..model.plant import Plant
@@ -16,10 +16,11 @@ Memory = dict[str, Any]
 """All that a method knows at its time ``"t"``: numbers, arrays and text. It is never changed in place."""
 
 OUT_OF_RANGE = "coasts, as the correction leads out of the model's range"
+NO_SOLUTION = "keeps the earlier inputs, as the model has no solution for these"
 
 
-class Row(NamedTuple):
-    """One screened row of a log.
+class Rows(NamedTuple):
+    """Screened rows of a log.
 
     Attributes:
         given: The inputs, which hold until the next row; a bad one has its last good value.
@@ -27,10 +28,27 @@ class Row(NamedTuple):
         after_gap: Whether rows are missing before this one.
     """
 
-    t: float
-    given: Sequence[float]
-    measured: Sequence[float]
-    after_gap: bool
+    times: Array
+    given: Array
+    measured: Array
+    after_gap: Mask
+
+
+class Fault(NamedTuple):
+    variable: str
+    reason: str
+
+
+Faults = list[tuple[int, Fault]]
+"""Each with the position of its row."""
+
+
+class Progress(NamedTuple):
+    """The memory after some rows, and for each row the outputs and what went wrong, if anything did."""
+
+    memory: Memory
+    outputs: Array
+    troubles: list[str]
 
 
 class Sample(NamedTuple):
@@ -57,7 +75,7 @@ class Method(Protocol):
 
     @property
     def columns(self) -> list[str]:
-        """The names of the `outputs`."""
+        """The names of the outputs, which begin with the estimates of the model's states."""
 
     def without(self, names: Sequence[str]) -> "Method":
         """The same method, for which the measured ``names`` come from the laboratory alone."""
@@ -65,20 +83,17 @@ class Method(Protocol):
     def start(self, t: float) -> Memory:
         """The first estimate."""
 
-    def advance(self, memory: Memory, t: float, row: Row) -> Memory:
-        """Move on to ``t``, which lies on the way to ``row``."""
+    def advance(self, memory: Memory, t: float, rows: Rows) -> Memory:
+        """Move on to ``t``, which lies on the way to the first of ``rows``."""
 
-    def read(self, memory: Memory, row: Row) -> Memory:
-        """Take in ``row``, at its time."""
+    def read(self, memory: Memory, rows: Rows) -> Progress:
+        """Move on to each row in turn and take it in. How rows are split into calls must not matter."""
 
     def draw(self, memory: Memory, sample: Sample) -> Memory:
         """Act at the time when ``sample`` was drawn. It is called only once that has been reported."""
 
     def report(self, memory: Memory, sample: Sample) -> Memory:
         """Act at the time when it was reported."""
-
-    def outputs(self, memories: Sequence[Memory]) -> tuple[Array, list[str]]:
-        """For each memory a row of ``columns``, and what went wrong, if anything did."""
 
 
 def coast(stepper: Stepper, model: Plant, vector: Array, start: float, end: float) -> Path:
@@ -116,14 +131,8 @@ def unknown_names(model: Plant) -> list[str]:
     return model.names("state", "algebraic", "output")
 
 
-def with_inputs(stepper: Stepper, memory: Memory, positions: Indices, row: Row, *keys: str) -> Memory:
-    """``memory`` with the row's inputs in its vectors ``keys``, unless the model has no solution for them."""
-    changed = {}
-    for key in keys:
-        vector = memory[key].copy()
-        vector[positions] = row.given
-        changed[key] = stepper.settle(vector)
-    unsolved = any(vector is None for vector in changed.values())
-    return memory | (
-        {"trouble": "keeps the earlier inputs, as the model has no solution"} if unsolved else changed
-    )
+def held(values: Array, before: Array) -> Array:
+    """``values`` with each NaN replaced by the last number above it, or else by that in the row ``before``."""
+    values = np.vstack([before, values])
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
+    return np.take_along_axis(values, latest, axis=0)[1:]

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..analysis.observability_map import typical_rate
 from ..arrays import Array
 from ..model.equations import entries
 from ..model.plant import Plant
 from ._method import unknown_names
-from ._settings import Setting, positive, typical_rate
+from ._settings import Setting, positive
 
 # Shares of a variable's size. The drifts are those over the plant's typical time constant.
 _SIGMA = 0.005

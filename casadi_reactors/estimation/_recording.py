@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..data.clock import Clock
 from ..data.columns import Columns, Source, read_columns
 from ..errors import InputError, listing, unknown_name
@@ -40,10 +40,15 @@ class Recording:
             arrivals.setdefault(int(np.searchsorted(self.times, sample.reported)), []).append(sample)
         return arrivals
 
-    def longest_delay(self) -> int:
-        """The most rows that must be gone through again for one sample."""
-        drawn, reported = (np.searchsorted(self.times, self.lab[name]) for name in (DRAWN, REPORTED))
-        return int((reported - drawn)[reported < len(self.times)].max(initial=0)) + 1
+    def stretches(self, longest: int) -> Indices:
+        """The first row of each stretch, within which no sample is drawn or reported."""
+        events = np.searchsorted(self.times, self.lab[[DRAWN, REPORTED]].to_numpy().ravel())
+        return np.union1d(np.arange(0, len(self.times), longest), events[events < len(self.times)])
+
+    def longest_delay(self, starts: Indices) -> int:
+        """The most stretches that must be gone through again for one sample."""
+        drawn, reported = (np.searchsorted(self.times[starts], self.lab[name]) for name in (DRAWN, REPORTED))
+        return int((reported - drawn)[reported < len(starts)].max(initial=0)) + 1
 
 
 def read_recording(method: Method, log: Source, lab: Source | None, columns: Mapping[str, str]) -> Recording:

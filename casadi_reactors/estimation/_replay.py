@@ -1,22 +1,23 @@
 """Running an estimator over a recorded log."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
-import numpy as np
 import pandas as pd
 
+from ..arrays import Indices
 from ..data.columns import Source
 from ..errors import SolveError, warn
 from ..model.plant import Plant
 from ..progress import tracked
-from ._estimator import Estimator
+from ._estimator import Columns, Estimator
 from ._live import live
+from ._method import Faults
 from ._recording import Recording, read_recording
 from ._replay_result import Replay, replay_result
-from ._screen import Fault
 
-_ROWS_AT_ONCE = 1000
+_ROWS_AT_ONCE = 500
 
 
 def replay(
@@ -48,53 +49,47 @@ def replay(
     """
     running = estimator if isinstance(estimator, Estimator) else live(estimator)
     recording = read_recording(running.method, log, lab, columns or {})
-    running = dataclasses.replace(_for_columns(running, recording), history=recording.longest_delay())
+    offline = [name for name in running.method.measured if name not in recording.log]
+    starts = recording.stretches(_ROWS_AT_ONCE)
+    running = dataclasses.replace(
+        running,
+        method=running.method.without(offline) if offline else running.method,
+        history=recording.longest_delay(starts),
+    )
 
-    parts: list[pd.DataFrame] = []
-    faults: list[Sequence[Fault]] = []
+    parts: list[Columns] = []
+    faults: Faults = []
     try:
-        for part, part_faults in _estimates(running, recording):
+        for first, part, found in _estimates(running, recording, starts):
             parts.append(part)
-            faults += part_faults
+            faults += [(first + row, fault) for row, fault in found]
     except SolveError as error:
-        partial = replay_result(running.method, recording, pd.concat(parts), faults) if parts else None
+        partial = replay_result(running.method, recording, parts, faults) if parts else None
         raise SolveError(str(error), partial) from None
-    result = replay_result(running.method, recording, pd.concat(parts), faults)
-    if not result.faults.empty:
+    result = replay_result(running.method, recording, parts, faults)
+    if faults:
         warn(result.notes[0])
     return result
 
 
-def _for_columns(estimator: Estimator, recording: Recording) -> Estimator:
-    """The estimator that takes from the laboratory each measured variable that the log lacks."""
-    offline = [name for name in estimator.method.measured if name not in recording.log]
-    return dataclasses.replace(estimator, method=estimator.method.without(offline)) if offline else estimator
-
-
 def _estimates(
-    estimator: Estimator, recording: Recording
-) -> Iterator[tuple[pd.DataFrame, list[list[Fault]]]]:
-    """The outputs and the faults of one batch of rows after another; before a failure, of the last good rows."""
+    estimator: Estimator, recording: Recording, starts: Indices
+) -> Iterator[tuple[int, Columns, Faults]]:
+    """The first row, the columns and the faults of one stretch after another."""
     state, names = estimator.start(), estimator.screen.names
-    nominal = {name: channel.good for name, channel in zip(names, state.watch.channels, strict=True)}
-    readings = pd.DataFrame(nominal | dict(recording.log.items()), recording.log.index)[names].to_numpy()
-    times, arrivals, previous = recording.times.tolist(), recording.arrivals(), state.outputs
-    for first in tracked(range(0, len(times), _ROWS_AT_ONCE), "Replaying"):
-        states, failure = [], None
+    nominal = dict(zip(names, state.watch.good, strict=True))
+    readings = pd.DataFrame(nominal, recording.log.index).assign(**recording.log)[names].to_numpy()
+    times, arrivals = recording.times, recording.arrivals()
+    for first, end in tracked(list(pairwise([*starts.tolist(), len(times)])), "Replaying"):
+        samples = arrivals.get(first, ())
         try:
-            for row, values in enumerate(readings[first : first + _ROWS_AT_ONCE].tolist(), first):
-                state = estimator.take(state, times[row], values, arrivals.get(row, ()))
-                states.append((state.timeline.memory, state.watch.channels, state.faults))
-        except SolveError as error:
-            failure = error
-        if states:
-            memories, channels, screened = zip(*states, strict=True)
-            outputs, troubles = estimator.outputs(memories, previous)
-            previous = np.array([outputs[name][-1] for name in estimator.method.columns])
-            good = pd.DataFrame([[channel.good for channel in row] for row in channels], columns=names)
-            yield (
-                pd.DataFrame(outputs).join(good),
-                [[*a, *b] for a, b in zip(screened, troubles, strict=True)],
-            )
-        if failure:
-            raise failure
+            state, columns, faults = estimator.take(state, times[first:end], readings[first:end], samples)
+        except SolveError:
+            # Row by row the failure comes again, after the last rows that can be had.
+            for row in range(first, end):
+                single = slice(row, row + 1)
+                state, columns, faults = estimator.take(state, times[single], readings[single], samples)
+                samples = ()
+                yield row, columns, faults
+            raise
+        yield first, columns, faults

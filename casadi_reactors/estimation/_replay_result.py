@@ -12,10 +12,10 @@ from ..arrays import Array
 from ..data.units import format_quantity, label
 from ..errors import unknown_name
 from ..results import Summary
-from ._estimator import DRAWN, FLAG, REPORTED
-from ._method import Method
+from ._estimator import DRAWN, FLAG, REPORTED, Columns
+from ._method import Fault, Faults, Method
 from ._recording import Recording
-from ._screen import Fault
+from ._screen import GAP
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,16 +84,14 @@ class Replay(Run):
         return super()._labels() | {name: label(name, self._unit(name)) for name in self.table}
 
 
-def replay_result(
-    method: Method, recording: Recording, table: pd.DataFrame, faults: Sequence[Sequence[Fault]]
-) -> Replay:
+def replay_result(method: Method, recording: Recording, parts: Sequence[Columns], faults: Faults) -> Replay:
+    table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
     times = recording.times[: len(table)]
-    table = table.set_axis(pd.Index(times, name="time")).assign(**{FLAG: [float(bool(f)) for f in faults]})
-    stretches = _stretches(times, faults)
     errors = {}
     for name in method.measured:
-        good = [all(fault.variable not in (name, "the log") for fault in row) for row in faults]
-        errors[name] = (table[name] - table[f"{name}_predicted"])[good].iloc[1:]
+        bad = {0, *(row for row, fault in faults if fault.variable == name or fault == GAP)}
+        errors[name] = (table[name] - table[f"{name}_predicted"]).drop(index=bad)
+    table.index, stretches = pd.Index(times, name="time"), _stretches(times, faults)
     within = recording.lab[recording.lab[DRAWN].between(times[0], times[-1])]
     for name in within.columns.difference([DRAWN, REPORTED, *errors], sort=False):
         errors[name] = within[name] - np.interp(within[DRAWN], times, table[f"{name}_hat"])
@@ -102,17 +100,19 @@ def replay_result(
     return Replay(method.model, table, tuple(filter(None, notes)), stretches, sizes.dropna(), recording.lab)
 
 
-def _stretches(times: Array, faults: Sequence[Sequence[Fault]]) -> pd.DataFrame:
-    """Consecutive rows with the same fault, as one row each."""
+def _stretches(times: Array, faults: Faults) -> pd.DataFrame:
+    """Consecutive rows with the same fault, as one row each. A gap starts at the row before it."""
     spans: list[tuple[Fault, list[int]]] = []
     latest: dict[Fault, list[int]] = {}
-    for row, found in enumerate(faults):
-        for fault in found:
-            if fault not in latest or latest[fault][1] < row - 1:
-                latest[fault] = [row, row]
-                spans.append((fault, latest[fault]))
-            latest[fault][1] = row
-    rows = [(*fault, times[first], times[last], last - first + 1) for fault, (first, last) in spans]
+    for row, fault in sorted(faults):
+        if fault not in latest or latest[fault][1] < row - 1:
+            latest[fault] = [row, row]
+            spans.append((fault, latest[fault]))
+        latest[fault][1] = row
+    rows = [
+        (*fault, times[first - (fault == GAP)], times[last], last - first + 1)
+        for fault, (first, last) in spans
+    ]
     return pd.DataFrame(rows, columns=["variable", "reason", "start", "end", "rows"])
 
 

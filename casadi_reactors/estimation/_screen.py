@@ -2,55 +2,47 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from ..arrays import flat
-from ..data.units import format_quantity
+from ..arrays import Array, Mask
 from ..errors import InputError
 from ..model.equations import column
 from ..model.expressions import read_expression
 from ..model.variables import Variable
-from ._method import Method, Row
+from ..solvers.batch import evaluate_rows
+from ._method import Fault, Faults, Method, Rows, held
 
 FROZEN_AFTER = 10
+GAP = Fault("the log", "has a gap")
 _NOISE_MARGIN = 0.1  # of a scale: noise may carry a reading this far past a bound
+_ROUNDING = 1e-7  # of a scale
 _LIVELY = 0.7
 _FORGETTING = 0.8
-_ROUNDING = 1e-7  # of a scale
-_INTERVALS_KEPT = 8
-
-
-class Fault(NamedTuple):
-    variable: str
-    reason: str
-
-
-class Channel(NamedTuple):
-    """The past of one sensor.
-
-    Attributes:
-        repeats: How often the ``last`` reading has come again.
-        activity: The share of the readings before those that differed from their predecessor.
-    """
-
-    good: float
-    last: float
-    repeats: float = 0.0
-    activity: float = 0.0
+_INTERVALS_KEPT = 6
 
 
 class Watch(NamedTuple):
-    """What the screen remembers: the latest times, and each sensor."""
+    """What the screen remembers.
 
-    times: Sequence[float]
-    channels: Sequence[Channel]
+    Attributes:
+        times: Those of the latest rows; NaN before the first.
+        good: The last good value of each variable.
+        sensors: For each variable its last reading, how often that has come again, and the recent share of
+            readings before it that differed from their predecessor.
+    """
+
+    times: Array
+    good: Array
+    sensors: Array
 
 
 class Screen:
-    """A reading is frozen if it stops dead; one that was at rest or came to rest gradually is not."""
+    """A reading is frozen if it stops dead; one that was at rest, or came to rest gradually, is not."""
 
     def __init__(self, method: Method, valid: Sequence[str], frozen_after: int | None) -> None:
         if frozen_after is not None and not frozen_after >= 1:
@@ -58,65 +50,68 @@ class Screen:
         model, self._given = method.model, len(method.given)
         self.names = [*method.given, *method.measured]
         self._variables = [model.variables[name] for name in self.names]
-        self._nominal = model.evaluate()[[model.index(name) for name in self.names]].tolist()
+        self._nominal = model.evaluate()[[model.index(name) for name in self.names]]
         self._frozen_after = math.inf if frozen_after is None else frozen_after
 
         symbols = {name: ca.SX.sym(name) for name in self.names}
-        tests = {
-            text: read_expression(text, symbols).value
-            for text in ([valid] if isinstance(valid, str) else valid)
-        }
-        self._suspects = {text: [symbol.name() for symbol in ca.symvar(test)] for text, test in tests.items()}
-        self._holds = ca.Function("valid", [column(symbols.values())], [column(tests.values())])
+        conditions = [valid] if isinstance(valid, str) else valid
+        self._tests = {text: read_expression(text, symbols).value for text in conditions}
+        self._holds = ca.Function("valid", [column(symbols.values())], [column(self._tests.values())])
 
     def start(self) -> Watch:
-        return Watch((), [Channel(value, value) for value in self._nominal])
+        sensors = np.column_stack([self._nominal, np.zeros((len(self.names), 2))])
+        return Watch(np.full(_INTERVALS_KEPT + 1, np.nan), self._nominal, sensors)
 
-    def take(self, watch: Watch, t: float, values: Sequence[float]) -> tuple[Watch, Row, list[Fault]]:
-        """Judge the ``values`` of ``names`` at ``t``."""
-        judged = [self._judge(*each) for each in zip(range(len(values)), watch.channels, values, strict=True)]
-        channels, reasons = [channel for channel, _ in judged], [reason for _, reason in judged]
-        if self._suspects:
-            holding = flat(self._holds([channel.good for channel in channels]))
-            for text in (text for text, holds in zip(self._suspects, holding, strict=True) if not holds):
-                for i in map(self.names.index, self._suspects[text]):
-                    channels[i] = channels[i]._replace(good=watch.channels[i].good)
-                    reasons[i] = reasons[i] or f"breaks {text}"
-        faults = [Fault(name, reason) for name, reason in zip(self.names, reasons, strict=True) if reason]
-        after_gap = _is_gap(watch.times, t)
-        if after_gap:
-            faults.append(
-                Fault("the log", f"has a gap since t = {format_quantity(watch.times[-1], digits=6)}")
-            )
-        given = [channel.good for channel in channels[: self._given]]
-        measured = [math.nan if reasons[i] else values[i] for i in range(self._given, len(values))]
-        times = (*watch.times[-_INTERVALS_KEPT:], t)
-        return Watch(times, channels), Row(t, given, measured, after_gap), faults
+    def take(self, watch: Watch, times: Array, values: Array) -> tuple[Watch, Rows, Array, Faults]:
+        """Judge rows of the ``values`` of ``names``. The array returned has the last good value for a bad one."""
+        reasons = np.full(values.shape, "", dtype=object)
+        sensors = watch.sensors.copy()
+        for i, variable in enumerate(self._variables):
+            possible = is_possible(variable, values[:, i])
+            reasons[~possible, i] = np.where(np.isnan(values[~possible, i]), "is missing", "is impossible")
+            if variable.role != "input":
+                frozen, sensors[i] = self._frozen(variable, sensors[i], values[possible, i])
+                reasons[np.flatnonzero(possible)[frozen], i] = "is frozen"
+        self._apply_tests(values, reasons)
 
-    def _judge(self, position: int, channel: Channel, value: float) -> tuple[Channel, str]:
-        variable = self._variables[position]
-        if math.isnan(value):
-            return channel, "is missing"
-        if not is_possible(variable, value):
-            return channel, "is impossible"
-        if value != channel.last:
-            lively = abs(value - channel.last) > _ROUNDING * variable.scale
-            activity = channel.activity * _FORGETTING ** (channel.repeats + 1) + (1 - _FORGETTING) * lively
-            return Channel(value, value, 0.0, activity), ""
-        channel = Channel(value, value, channel.repeats + 1, channel.activity)
-        frozen = channel.repeats >= self._frozen_after and channel.activity > _LIVELY
-        return channel, "is frozen" if frozen and variable.role != "input" else ""
+        bad, recent = reasons != "", np.concatenate([watch.times, times])
+        screened, after_gap = np.where(bad, np.nan, values), _after_gaps(recent)
+        good = held(screened, watch.good)
+        faults = [(row, Fault(self.names[i], reasons[row, i])) for row, i in np.argwhere(bad).tolist()]
+        faults += [(row, GAP) for row in np.flatnonzero(after_gap).tolist()]
+        rows = Rows(times, good[:, : self._given], screened[:, self._given :], after_gap)
+        return Watch(recent[len(times) :], good[-1], sensors), rows, good, faults
+
+    def _frozen(self, variable: Variable, sensor: Array, readings: Array) -> tuple[list[int], list[float]]:
+        """The positions of the frozen ones among ``readings``, and the sensor's record after them."""
+        last, repeats, activity = sensor.tolist()
+        frozen, rounding = [], _ROUNDING * variable.scale
+        for position, value in enumerate(readings.tolist()):
+            if value != last:
+                activity *= _FORGETTING ** (repeats + 1)
+                activity += (1 - _FORGETTING) * (abs(value - last) > rounding)
+                last, repeats = value, 0
+            elif (repeats := repeats + 1) >= self._frozen_after and activity > _LIVELY:
+                frozen.append(position)
+        return frozen, [last, repeats, activity]
+
+    def _apply_tests(self, values: Array, reasons: NDArray[np.object_]) -> None:
+        """A broken condition discredits every reading in it."""
+        holding = evaluate_rows(self._holds, values)[0].T if self._tests else ()
+        for (text, test), holds in zip(self._tests.items(), holding, strict=True):
+            suspects = [self.names.index(symbol.name()) for symbol in ca.symvar(test)]
+            broken = (holds == 0) & (reasons[:, suspects] == "").all(axis=1)
+            reasons[np.ix_(broken, suspects)] = f"breaks {text}"
 
 
-def is_possible(variable: Variable, value: float) -> bool:
+def is_possible(variable: Variable, values: Array) -> Mask:
     margin = _NOISE_MARGIN * variable.scale
-    return variable.lower - margin < value < variable.upper + margin
+    return (variable.lower - margin < values) & (values < variable.upper + margin)
 
 
-def _is_gap(times: Sequence[float], t: float) -> bool:
-    """Whether ``t`` comes much later than the log's rhythm allows, which is looser for an uneven log."""
-    if len(times) < _INTERVALS_KEPT // 2 or t - times[-1] <= times[-1] - times[-2]:
-        return False
-    intervals = sorted(later - earlier for earlier, later in pairwise(times))
-    usual = intervals[-2]  # the longest may be a gap itself
-    return usual > 0 and t - times[-1] > 3.5 * usual + 10 * (usual - intervals[0])
+def _after_gaps(times: Array) -> Mask:
+    """Whether each new time comes much later than the log's rhythm allows, which is looser if uneven."""
+    intervals = np.diff(times)
+    before = np.sort(sliding_window_view(intervals[:-1], _INTERVALS_KEPT), axis=1)
+    shortest, usual = before[:, 0], before[:, -2]  # the longest may be a gap itself
+    return np.asarray((usual > 0) & (intervals[_INTERVALS_KEPT:] > 3.5 * usual + 10 * (usual - shortest)))

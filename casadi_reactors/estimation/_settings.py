@@ -6,10 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..analysis.linearization import eigenvalues_of, reduced_slopes
 from ..data.units import Quantity, to_number
 from ..errors import InputError, unknown_name
-from ..model.plant import Plant
 
 Setting = Quantity | Mapping[str, Quantity] | None
 """One value for all, or values by name."""
@@ -41,10 +39,3 @@ def chosen(choice: bool | Sequence[str], names: Sequence[str], what: str) -> set
         if name not in names:
             raise unknown_name(name, names, what)
     return {name for name in listed if not isinstance(choice, Mapping) or choice[name]}
-
-
-def typical_rate(model: Plant) -> float:
-    """The median size of the eigenvalues that are not zero, or 1 if all are."""
-    rates = np.abs(eigenvalues_of(reduced_slopes(model, model.names("state"))[0]))
-    moving = rates[rates > 1e-12 * rates.max()]
-    return float(np.quantile(moving, 0.5, method="lower")) if moving.size else 1.0

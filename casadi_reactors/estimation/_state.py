@@ -9,9 +9,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..results import plain
-from ._method import Memory, Method, Row, Sample
-from ._screen import Channel, Fault, Watch
-from ._timeline import Moment, Timeline
+from ._method import Fault, Memory, Method, Rows, Sample
+from ._screen import Watch
+from ._timeline import Stretch, Timeline
 
 STATE_FORMAT = 1
 _ROWS_A_MEMORY = 50
@@ -30,9 +30,9 @@ def to_json(state: State, method: Method) -> str:
     """Only a few past rows keep their memory: the others' follow from those."""
     memory, past, samples = state.timeline
     thinned, last_kept = [], -_ROWS_A_MEMORY
-    for position, moment in enumerate(past):
-        keep = moment.before is not None and position - last_kept >= _ROWS_A_MEMORY
-        thinned.append(moment if keep else moment._replace(before=None))
+    for position, stretch in enumerate(past):
+        keep = stretch.before is not None and position - last_kept >= _ROWS_A_MEMORY
+        thinned.append(stretch if keep else stretch._replace(before=None))
         last_kept = position if keep else last_kept
     record = {
         "format": STATE_FORMAT,
@@ -56,10 +56,9 @@ def from_json(text: str, method: Method) -> State:
                 raise InputError(
                     f"This state belongs to another estimator: its {key} is {theirs}, not {ours}."
                 )
-        times, channels = record["watch"]
-        past = tuple(Moment(since, _row(*row), _memory(before)) for since, row, before in record["past"])
+        past = tuple(Stretch(since, _rows(*rows), _memory(before)) for since, rows, before in record["past"])
         timeline = Timeline(_memory(record["memory"]), past, tuple(Sample(*s) for s in record["samples"]))
-        return State(Watch(times, [Channel(*c) for c in channels]), timeline, np.array(record["outputs"]))
+        return State(Watch(*map(_array, record["watch"])), timeline, _array(record["outputs"]))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -75,12 +74,16 @@ def _identity(method: Method) -> dict[str, Any]:
     }
 
 
-def _row(t: float, given: list[float], measured: list[float | None], after_gap: bool) -> Row:
-    return Row(t, given, np.array(measured, dtype=float).tolist(), after_gap)
+def _rows(times: Any, given: Any, measured: Any, after_gap: Any) -> Rows:
+    return Rows(_array(times), _array(given), _array(measured), np.array(after_gap, dtype=bool))
 
 
 def _memory(record: dict[str, Any] | None) -> Memory | None:
-    """JSON's null stands for NaN."""
     if record is None:
         return None
-    return {key: np.array(v, dtype=float) if isinstance(v, list) else v for key, v in record.items()}
+    return {key: _array(value) if isinstance(value, list) else value for key, value in record.items()}
+
+
+def _array(numbers: Any) -> Array:
+    """JSON's null becomes NaN."""
+    return np.array(numbers, dtype=float)

@@ -5,14 +5,19 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._method import Memory, Method, Row, Sample
+from ._method import Memory, Method, Progress, Rows, Sample
 
 
-class Moment(NamedTuple):
-    """A row, the time of the row before it, and the memory then, which a saved state has for few rows."""
+class Stretch(NamedTuple):
+    """Rows between which no sample is drawn or reported.
+
+    Attributes:
+        since: The time of the row before them.
+        before: The memory then, which a saved state keeps for only a few stretches.
+    """
 
     since: float
-    row: Row
+    rows: Rows
     before: Memory | None
 
 
@@ -20,56 +25,55 @@ class Timeline(NamedTuple):
     """The present ``memory``, the ``past`` rows, and the ``samples`` that were reported during them."""
 
     memory: Memory | None = None
-    past: tuple[Moment, ...] = ()
+    past: tuple[Stretch, ...] = ()
     samples: tuple[Sample, ...] = ()
 
     def reaches(self, t: float) -> bool:
         return t > self.past[0].since
 
 
-def with_row(timeline: Timeline, method: Method, row: Row) -> Timeline:
-    """The timeline with ``row`` appended to its past, but not yet taken in."""
+def with_rows(timeline: Timeline, method: Method, rows: Rows) -> Timeline:
+    """The timeline with ``rows`` appended to its past, but not yet taken in."""
     if timeline.memory is None:
-        moment = Moment(math.nextafter(row.t, -math.inf), row, method.start(row.t))
+        start = float(rows.times[0])
+        stretch = Stretch(math.nextafter(start, -math.inf), rows, method.start(start))
     else:
-        moment = Moment(timeline.past[-1].row.t, row, timeline.memory)
-    return Timeline(timeline.memory, (*timeline.past, moment), timeline.samples)
+        stretch = Stretch(timeline.memory["t"], rows, timeline.memory)
+    return timeline._replace(past=(*timeline.past, stretch))
 
 
-def lived(timeline: Timeline, method: Method, arrived: Sequence[Sample], kept: int) -> Timeline:
-    """Take in the last row, after going back to the first of the samples that ``arrived`` with it.
+def lived(
+    timeline: Timeline, method: Method, arrived: Sequence[Sample], kept: int
+) -> tuple[Timeline, Progress]:
+    """Take in the last stretch, after going back to the earliest of the samples that ``arrived`` with it.
 
-    At least the last ``kept`` rows stay within reach.
+    At least the last ``kept`` stretches stay within reach.
     """
-    past, samples = timeline.past, timeline.samples
-    first = len(past) - 1
-    if arrived:
-        samples = tuple(sorted((*samples, *arrived), key=lambda sample: sample[:2]))
-        first = bisect_left(past, min(sample.drawn for sample in arrived), key=lambda moment: moment.row.t)
+    past, samples = list(timeline.past), sorted((*timeline.samples, *arrived), key=lambda sample: sample[:2])
+    earliest = min((sample.drawn for sample in arrived), default=math.inf)
+    first = min(bisect_left(past, earliest, key=lambda stretch: stretch.rows.times[0]), len(past) - 1)
     while (memory := past[first].before) is None:
         first -= 1
-    revised = []
-    for since, row, _ in past[first:]:
-        revised.append(Moment(since, row, memory))
-        memory = _through(method, memory, since, row, samples)
-    past = (*past[:first], *revised) if arrived else past
+    for position in range(first, len(past)):
+        past[position] = past[position]._replace(before=memory)
+        progress = _through(method, memory, past[position], samples)
+        memory = progress.memory
 
     oldest = max(len(past) - kept, 0)
     if past[oldest].before is not None:
         past = past[oldest:]
-        samples = tuple(sample for sample in samples if sample.reported > past[0].since)
-    return Timeline(memory, past, samples)
+    current = (sample for sample in samples if sample.reported > past[0].since)
+    return Timeline(memory, tuple(past), tuple(current)), progress
 
 
-def _through(method: Method, memory: Memory, since: float, row: Row, samples: Sequence[Sample]) -> Memory:
-    """From the previous row to ``row``, by way of what happened to samples in between."""
+def _through(method: Method, memory: Memory, stretch: Stretch, samples: Sequence[Sample]) -> Progress:
+    """The rows of ``stretch``, by way of what happened to samples just before them."""
     events = []
     for sample in samples:
-        if since < sample.drawn <= row.t:
-            events.append((sample.drawn, method.draw, sample))
-        if since < sample.reported <= row.t:
-            events.append((sample.reported, method.report, sample))
+        for t, act in ((sample.drawn, method.draw), (sample.reported, method.report)):
+            if stretch.since < t <= stretch.rows.times[0]:
+                events.append((t, act, sample))
     memory = memory | {"trouble": ""}
     for t, act, sample in sorted(events, key=lambda event: event[0]):
-        memory = act(method.advance(memory, t, row), sample)
-    return method.read(method.advance(memory, row.t, row), row)
+        memory = act(method.advance(memory, t, stretch.rows), sample)
+    return method.read(memory, stretch.rows)

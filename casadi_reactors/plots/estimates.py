@@ -41,3 +41,16 @@ def plot_estimates(
         each.ticklabel_format(axis="y", useOffset=False)
         legend(each)
     return figure
+
+
+def plot_singular_values(
+    values: pd.Series, labels: tuple[str, str], name: str, ax: AxesLike = None
+) -> Figure:
+    """On a logarithmic axis, as a line called ``name``, so that several sets of sensors can share it."""
+    figure, (axes,) = panels(1, ax)
+    axes.plot(values.index, values.where(values > 0), "o-" if len(values) < 20 else "-", label=name)
+    axes.set_yscale("log" if (values > 0).any() else "linear")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    name_axes(axes, *labels)
+    legend(axes)
+    return figure

@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..errors import InputError, SolveError
 from ..model.elimination import solve_linear
 from ..model.plant import Plant
+from .batch import evaluate_rows
 from .consistency import consistent
 
 _GAMMA = 0.25
@@ -90,11 +91,21 @@ class Stepper:
                 break
         return None
 
+    def cross_each(self, vectors: Array, lengths: Array) -> Array:
+        """Where each of ``vectors`` is after its length of time, at constant p; NaN on a failure."""
+        ends, errors = evaluate_rows(self._step.function, vectors, np.zeros(1), lengths[:, None])
+        ends[lengths == 0] = vectors[lengths == 0]
+        for row in np.flatnonzero(~(errors[:, 0] <= self._rtol) & (lengths > 0)):
+            path = self.cross(vectors[row], float(lengths[row]))
+            ends[row] = path[-1][1] if path else np.nan
+        return ends
+
 
 class _Call:
     """A function that returns a vector and an error, called on fixed arrays: that takes no time."""
 
     def __init__(self, function: ca.Function) -> None:
+        self.function = function
         self.arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self.vector, self._error = np.zeros(function.nnz_out(0)), np.zeros(1)
         self._buffer: Any  # its stubs ask for a size that the Python binding does not take
