@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .headers import exact_matches, loose_matches
+from .headers import matches, split_header
 from .numbers import read_numbers, without_gaps
 from .options import Options, settled_by
-from .places import cell_place, first_cell
+from .places import LINE, cell_place, first_cell
 from .timestamps import UNDATED, holds_timestamps, read_timestamps
+
+_SPREADSHEET_DAYS = (36_526, 55_000)  # the years 2000 to 2050
 
 
 def as_far_as_possible(column: pd.Series, options: Options) -> pd.Series:
@@ -39,16 +41,27 @@ def as_times(table: pd.DataFrame, header: str, options: Options) -> pd.Series:
     if column.isna().any():
         raise InputError(f"{cell_place(column, int(column.isna().argmax()))}: the row has no time.")
     if not holds_timestamps(column):
-        return as_numbers(column, options)
+        return _as_elapsed(column, options)
     times = _as_timestamps(column, options)
     others = [other for other in table.columns if other != header]
-    dates = exact_matches("date", others) or loose_matches("date", others)
+    dates = matches("date", others)
     if len(dates) != 1 or not (times.dtype.kind == "m" or times.iloc[0].year == UNDATED.year):
         return times
     if not holds_timestamps(days := without_gaps(table[dates[0]], ()).ffill()):
         return times
     since_midnight = times - times.dt.floor("D") if times.dtype.kind == "m" else times - times.dt.normalize()
     return (_as_timestamps(days, options).dt.normalize() + since_midnight).rename(header)
+
+
+def _as_elapsed(column: pd.Series, options: Options) -> pd.Series:
+    times = as_numbers(column, options)
+    may_be_days = times.between(*_SPREADSHEET_DAYS).all() and times.max() - times.min() < 366
+    if may_be_days and column.index.name == LINE and not split_header(str(column.name))[1]:
+        raise InputError(
+            f"{first_cell(column, times.notna())} is ambiguous: it may be a spreadsheet's number for a date. "
+            "To state the unit, " + settled_by(f"units={{{column.name!r}: 'day'}} or another")
+        )
+    return times
 
 
 def _as_timestamps(column: pd.Series, options: Options) -> pd.Series:

@@ -48,4 +48,4 @@ def _since(origin: pd.Timestamp | None, stamps: pd.Series) -> pd.Series:
             raise InputError("These times have a date, but the times read before them have none.")
         return stamps - origin
     elapsed = stamps - UNDATED - (origin - origin.normalize())
-    return elapsed + DAY if elapsed.iloc[0] < -DAY / 24 else elapsed
+    return elapsed + DAY if elapsed.iloc[0] < -DAY / 2 else elapsed

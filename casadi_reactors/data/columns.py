@@ -84,6 +84,8 @@ def read_columns(
                 numbers[name] = elapsed.to_numpy()
             else:
                 numbers[name] = convert(values.to_numpy(), unit or units[name], units[name] or unit, name)
+        if name in required and values.isna().all():
+            raise InputError(f"{source_of(cells)}, column {header!r} holds no values.")
         if name in times and ordered:
             _refuse_backwards(numbers[name], cells[header])
     _warn_of_unconverted({name: h for name, h in headers.items() if units.get(name) == ""}, cells)

@@ -36,11 +36,12 @@ def by_tag(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     roles = _roles(table, options)
     if not roles:
         return table
-    if (untagged := table[roles["tag"]].isna()).any():
+    written = table[roles["tag"]]
+    if (untagged := written.isna()).any():
         raise InputError(f"{row_place(table, untagged.idxmax())}: the row has no tag.")
     values = as_far_as_possible(_trusted_values(table, roles), options)
     rows, times = pd.factorize(as_times(table, roles["time"], options), sort=True)
-    columns, tags = pd.factorize(table[roles["tag"]])
+    columns, tags = pd.factorize(written.map({tag: tidy(tag) for tag in written.unique()}))
     if len(times) * len(tags) > MOST_CELLS:
         raise InputError(
             f"{source_of(table)} has {len(tags)} tags at {len(times)} times; the limit is {MOST_CELLS} "
@@ -50,7 +51,7 @@ def by_tag(table: pd.DataFrame, options: Options) -> pd.DataFrame:
 
     wide, lines_of_text = {roles["time"]: times}, {}
     for code, positions in pd.Series(columns).groupby(columns).indices.items():
-        header = label(tidy(tags[code]), _unit(table, positions, roles))
+        header = label(tags[code], _unit(table, positions, roles))
         cells = values.iloc[positions].dropna()
         at_times = cells.set_axis(rows[positions][values.iloc[positions].notna()])
         wide[header] = at_times.groupby(level=0).first().reindex(range(len(times))).infer_objects().array

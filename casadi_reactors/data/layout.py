@@ -20,6 +20,7 @@ ROWS_INSPECTED = 300
 
 Row = Sequence[str]
 
+_ERROR_OR_NUMBER = re.compile(r"#([\dA-Z/]+[!?]|\d|#+$)")  # #DIV/0!, sample #3, #####
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|avg|min(imum)?|max(imum)?|std\.? ?dev)\W*")
 
 
@@ -38,12 +39,15 @@ def find_layout(rows: Sequence[Row], header_line: int | None = None) -> Layout |
         return None
     names = [tidy(cell) for cell in rows[header]]
     names[0] = names[0].lstrip("#% ")
-    below = next((i for i in range(header + 1, len(rows)) if any(rows[i])), None)
-    if below is None or not _is_units_row(rows[below]):
-        return Layout(names, header + 1)
-    units = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", tidy(cell).lstrip("# ")) for cell in rows[below]]
-    units += [""] * len(names)
-    return Layout([label(name, name and unit) for name, unit in zip(names, units, strict=False)], below + 1)
+    start = header + 1
+    for position, row in enumerate(rows[start:], start):
+        if _is_units_row(row):
+            units = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", tidy(cell).lstrip("# ")) for cell in row]
+            names = list(map(_with_unit, names, units + [""] * len(names)))
+        elif value_positions(row) or (any(row) and header_line is None):
+            break
+        start = position + 1
+    return Layout(names, start)
 
 
 def no_table(source: str) -> InputError:
@@ -55,6 +59,11 @@ def no_table(source: str) -> InputError:
 
 def value_positions(row: Row) -> tuple[int, ...]:
     return tuple(i for i, cell in enumerate(row) if is_number(cell) or is_timestamp(cell))
+
+
+def _with_unit(name: str, unit: str) -> str:
+    stated = split_header(name)[1]
+    return name if not name or (stated and unit in (stated, "-")) else label(name, unit)
 
 
 def _text_positions(row: Row) -> set[int]:
@@ -73,7 +82,7 @@ def _header_position(rows: Sequence[Row]) -> int | None:
         text = _text_positions(row)
         if header is not None and usual[0] in values[position] and not text & set(usual):
             return header
-        is_heading = named <= text and not values[position]
+        is_heading = named <= text and not values[position] and any(map(str.isalpha, "".join(row)))
         if is_heading and not (header is not None and _belongs_to_header(row, rows[header])):
             header = position
     return None
@@ -107,9 +116,8 @@ def data_rows(body: pd.DataFrame, headers: Sequence[str]) -> pd.DataFrame:
 
 def _is_remark(body: pd.DataFrame) -> pd.Series:
     first, header = body.iloc[:, 0], body.columns[0]
-    comments = [
-        cell for cell in first.unique() if isinstance(cell, str) and re.match(r"#(?![\dA-Z/]+\b)", cell)
-    ]
+    marked = [cell for cell in first.to_numpy(object) if isinstance(cell, str) and cell.startswith("#")]
+    comments = [cell for cell in marked if not _ERROR_OR_NUMBER.match(cell)]
     return first.isin([*comments, header, split_header(header)[0]])
 
 
@@ -133,8 +141,8 @@ def _is_closing_note(row: Row) -> bool:
 def refuse_surplus(body: pd.DataFrame, width: int) -> None:
     """A number beyond the last header shows that a row was split in the wrong places."""
     for position in body.columns[width:]:
-        cells = body[position].rename(position + 1)
-        numbers = cells.astype(str).map(is_number, na_action="ignore").eq(True)
+        cells = body[position].dropna().rename(position + 1)
+        numbers = cells.astype(str).map(is_number)
         if numbers.any():
             raise InputError(
                 f"{first_cell(cells, numbers)} stands beyond the {width} headers. Is there a comma within a "

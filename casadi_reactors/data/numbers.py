@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from .headers import split_header
 from .options import Options, settled_by
 from .places import first_cell
 
@@ -14,7 +15,7 @@ GAPS = frozenset({"", "-", "--", "---", "–", "—", "na", "n/a", "n.a.", "#n/a
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-_PLAIN_CHARACTERS = str.maketrans("−–dD\xa0\u202f\u2009'’", "--ee     ")
+_PLAIN_CHARACTERS = str.maketrans("−–dD\xa0\u202f\u2009'’０１２３４５６７８９．－", "--ee     0123456789.-")
 
 
 def _written_with(mark: str) -> re.Pattern[str]:
@@ -43,13 +44,11 @@ def without_gaps(column: pd.Series, missing: Sequence[str]) -> pd.Series:
         return column.mask(column.isin(codes)) if len(codes) else column
     if column.dtype.kind in "mM":
         return column
-    gaps = GAPS | {str(text).casefold() for text in missing}
-
-    def stripped(cell: object) -> object:
-        text = cell.strip() if isinstance(cell, str) else None
-        return cell if text is None else np.nan if text.casefold() in gaps else text
-
-    cleaned = column.astype(object).map(stripped).infer_objects()
+    gaps = {case(str(text)) for text in (*GAPS, "NaN", *missing) for case in (str, str.upper, str.title)}
+    stripped = [cell.strip() if isinstance(cell, str) else cell for cell in column.to_numpy(object)]
+    cleaned = pd.Series(stripped, column.index, object, column.name)
+    cleaned.attrs = column.attrs
+    cleaned = cleaned.mask(cleaned.isin(gaps)).infer_objects()
     return without_gaps(cleaned, missing) if pd.api.types.is_numeric_dtype(cleaned) else cleaned
 
 
@@ -61,7 +60,13 @@ def read_numbers(column: pd.Series, options: Options) -> pd.Series:
     codes, distinct = pd.factorize(column.astype(object))
     cells = pd.Series(distinct, dtype=object)
     is_text = cells.map(type).eq(str)
-    text = cells[is_text].str.translate(_PLAIN_CHARACTERS)
+    unit = split_header(str(column.name))[1]
+    text = (
+        cells[is_text]
+        .str.removesuffix(unit if unit != "1" else "")
+        .str.rstrip()
+        .str.translate(_PLAIN_CHARACTERS)
+    )
     numbers = cells.map(lambda cell: cell if isinstance(cell, int | float | np.number) else np.nan)
     numbers = numbers.astype(float)
     for mark, written in _by_mark(text, column, options).items():
@@ -85,8 +90,9 @@ def _by_mark(text: pd.Series, column: pd.Series, options: Options) -> dict[str, 
     doubtful = undecided[undecided.str.fullmatch(_EITHER_WAY) & undecided.str.contains(other, regex=False)]
     if len(doubtful) and not text[certain[mark]].str.contains(other, regex=False).any():
         written = doubtful.iloc[0]
+        holds_it = column.astype(str).str.contains(written.lstrip("+-"), regex=False)
         raise InputError(
-            f"{first_cell(column, column.isin(doubtful) | column.eq(written))} is ambiguous: it may be "
+            f"{first_cell(column, holds_it)} is ambiguous: it may be "
             f"{written.replace(other, '.')} or {written.replace(other, '')}. To name the decimal mark, "
             + settled_by("decimal=',' or decimal='.'")
         )

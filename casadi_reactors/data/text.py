@@ -57,13 +57,15 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
 
 
 def _with_line_feeds(text: str) -> str:
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _likely_encodings(content: bytes) -> Iterator[str]:
     if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
         yield marked
-    elif b"\0" in content[:200]:
+    elif 4 * content[:200].count(0) > len(content[:200]):
         yield "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     else:
         yield "utf-8"

@@ -45,7 +45,8 @@ def read_timestamps(column: pd.Series, day_first: bool | None) -> pd.Series:
     """A column without gap marks as timestamps or durations, with NaT where a cell holds anything else."""
     if column.dtype.kind in "mM":
         return column
-    text = column.astype(object).map(_as_text, na_action="ignore")
+    is_text = isinstance(column.dtype, pd.StringDtype)
+    text = column if is_text else column.astype(object).map(_as_text, na_action="ignore")
     if re.match(r"\d{4}-\d\d-\d\d[ T\d:.]*$", str(text.dropna().iloc[0])):
         try:
             return pd.to_datetime(text, format="ISO8601")
@@ -55,7 +56,8 @@ def read_timestamps(column: pd.Series, day_first: bool | None) -> pd.Series:
     if parts["date"].isna().all():
         return _without_date(parts, column)
     days = {date: _day(date, first) for date, first in _day_orders(parts["date"], column, day_first).items()}
-    stamps = pd.to_datetime(parts["date"].map(days)) + _since_midnight(parts).fillna(pd.Timedelta(0))
+    times = _since_midnight(parts).fillna(pd.Timedelta(0))
+    stamps = pd.to_datetime(parts["date"].map(days)) + times.where(times <= DAY)
     if parts["zone"].notna().any():
         offsets = {zone: _offset(zone) for zone in parts["zone"].dropna().unique()}
         stamps = (stamps - pd.to_timedelta(parts["zone"].map(offsets))).dt.tz_localize("UTC")
@@ -79,11 +81,8 @@ def _since_midnight(parts: pd.DataFrame) -> pd.Series:
 
 
 def _fraction(parts: pd.DataFrame) -> pd.Series:
-    digits = parts["fraction"].dropna().astype(str)
-    seconds = ("0." + digits).astype(float).to_numpy()
-    fraction = pd.Series(0.0, parts.index)
-    fraction[parts["fraction"].notna()] = seconds
-    return pd.to_timedelta(fraction.mul(1e6).round(), unit="us")
+    seconds = parts["fraction"].map(lambda digits: f"0.{digits}", na_action="ignore").astype(float)
+    return pd.to_timedelta(seconds.fillna(0).mul(1e6).round().astype(int), unit="us")
 
 
 def _without_date(parts: pd.DataFrame, column: pd.Series) -> pd.Series:

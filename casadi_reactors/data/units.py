@@ -64,7 +64,7 @@ def to_number(quantity: object, unit: str, name: str) -> float:
 
 def convert(values: Numbers, given: str, wanted: str, name: str) -> Numbers:
     """``values`` of ``name``, taken from the unit ``given`` to the unit ``wanted``."""
-    if given.strip() == wanted.strip():
+    if _same_spelling(given, wanted):
         return values
     import pint
 
@@ -75,8 +75,6 @@ def convert(values: Numbers, given: str, wanted: str, name: str) -> Numbers:
         with contextlib.suppress(pint.PintError):
             converted: Numbers = _registry().convert(values, source, target)
             return converted
-    if given.replace(" ", "").casefold() == wanted.replace(" ", "").casefold():
-        return values
     if not (sources and targets):
         raise InputError(
             f"The unit {(wanted if sources else given)[:_LONGEST_UNIT]!r} of {name} is not known."
@@ -98,6 +96,13 @@ def label(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
+def _same_spelling(one: str, other: str) -> bool:
+    """Letter case counts only where it tells milli from mega, or a length from a concentration."""
+    one, other = (" ".join(unit.split()) for unit in (one, other))
+    case_matters = re.search(r"\b[mM](W|J|Pa|V|M|S)\b", f"{one} {other}")
+    return one == other or (one.casefold() == other.casefold() and not case_matters)
+
+
 def _readings(unit: str) -> list[Any]:
     """What ``unit`` may mean, the literal reading first: ``J/kg K`` may be J/(kg K), and ``MIN`` min."""
     spelling = unit.strip()
@@ -109,9 +114,10 @@ def _readings(unit: str) -> list[Any]:
     if re.search(r"(\^|\*\*)[\s(+\-\d.]*[\s)]*(\^|\*\*)", spelling):
         return []
     recased = re.sub(r"[A-Za-z]+", lambda word: COMMON_UNITS.get(word[0].casefold(), word[0]), spelling)
-    grouped = [re.sub(r"/([^/()]+)$", r"/(\1)", text) for text in (spelling, recased)]
+    cased = [recased, spelling] if unit.isupper() else [spelling, recased]
+    grouped = [re.sub(r"/([^/()]+)$", r"/(\1)", text) for text in cased]
     readings = []
-    for text in dict.fromkeys([spelling, recased, *grouped]):
+    for text in dict.fromkeys([*cased, *grouped]):
         with contextlib.suppress(Exception):  # Pint lets the errors of Python's tokenizer through
             readings.append(_registry().parse_units(text))
     return readings

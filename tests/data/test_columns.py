@@ -1,0 +1,108 @@
+"""Which header is taken for which variable, and in which unit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from casadi_reactors.data.clock import Clock
+from casadi_reactors.data.columns import read_columns
+from casadi_reactors.data.units import convert
+from casadi_reactors.errors import InputError
+
+
+def headers_found(headers, wanted, **keywords):
+    frame = pd.DataFrame([range(len(headers))], columns=headers)
+    return read_columns(frame, {}, dict.fromkeys(wanted, ""), **keywords).headers
+
+
+def test_names_that_differ_only_in_case_are_not_confused():
+    assert headers_found(["q", "Q"], ["Q", "q"]) == {"Q": "Q", "q": "q"}
+    assert headers_found(["q"], ["Q"], variables=["Q", "q"]) == {}
+    assert headers_found(["q"], ["Q"], variables=["Q"]) == {"Q": "q"}
+    assert headers_found(["CA"], ["cA", "ca"]) == {}
+    assert headers_found(["T", "t"], ["T"], times=["time"]) == {"time": "t", "T": "T"}
+    assert headers_found(["t"], ["T"], times=["time"]) == {"time": "t"}
+    with pytest.raises(InputError, match="no column 'time'"):
+        headers_found(["T"], [], times=["time"])
+
+
+def test_chosen_headers_win_and_must_exist():
+    assert headers_found(["T", "TI 101"], ["T"], columns={"T": "ti101"}) == {"T": "TI 101"}
+    assert headers_found(["a", "b"], ["a", "b"], columns={"a": "b", "b": "a"}) == {"a": "b", "b": "a"}
+    with pytest.raises(InputError, match="no column 'TI 102'"):
+        headers_found(["T", "TI 101"], ["T"], columns={"T": "TI 102"})
+
+
+@pytest.mark.parametrize(
+    ("header", "unit", "expected"),
+    [
+        ("temperature_C", "K", 323.15),
+        ("T_F", "K", 50),
+        ("V_L", "m^3", 50),
+        ("conversion_pct", "-", 0.5),
+        ("conversion_pct", "%", 50),
+        ("sample_g", "kg", 0.05),
+        ("U (kW/(m2 K))", "W/(m^2 K)", 50_000),
+    ],
+)
+def test_units_in_headers(header, unit, expected):
+    read = read_columns(pd.DataFrame({header: [50]}), {"x": unit}, columns={"x": header})
+    assert read.table["x"].item() == pytest.approx(expected)
+
+
+def test_a_variable_without_a_unit_takes_the_numbers_as_they_stand():
+    frame = pd.DataFrame({"Q (%)": [50], "x [-]": [0.5], "c[1]": [2]})
+    with pytest.warns(UserWarning, match=r"Q \(%\) in the data.*no unit for Q\.$"):
+        read = read_columns(frame, {"Q": "", "x": "", "c[1]": ""})
+    assert read.table.to_numpy().tolist() == [[50, 0.5, 2]]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([0.0, 2.0]),
+        pd.Index([0, 2], name="time"),
+        pd.Index([0, 120], name="Time [sec]"),
+        pd.to_timedelta([0, 2], unit="min"),
+        pd.date_range("2024-03-31 01:59", periods=2, freq="2min", tz="Europe/Berlin"),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_time_may_be_the_index(index):
+    frame = pd.DataFrame({"T [degC]": pd.array([0, None], dtype="Int64")}, index)
+    read = read_columns(frame, {"T": "K"}, times=["time"], clock=Clock("min"))
+    np.testing.assert_allclose(read.table, [[0, 273.15], [2, np.nan]])
+    assert list(frame) == ["T [degC]"]
+
+
+def test_row_numbers_are_not_times():
+    with pytest.raises(InputError, match="no column 'time'"):
+        read_columns(pd.DataFrame({"T": [1, 2]}), {"T": "K"}, times=["time"])
+
+
+def test_messages_about_a_frame_name_its_row():
+    with pytest.raises(InputError, match="the log, row b, column 'T': 'hot'"):
+        read_columns(pd.DataFrame({"T": [1, "hot"]}, ["a", "b"]), {"T": "K"}, what="the log")
+
+
+@pytest.mark.parametrize(
+    ("given", "wanted", "expected"),
+    [
+        *[(unit, "K", 274.15) for unit in ("degC", "°C", "º C", "deg. C", "DEGC", "C", "oC", "℃", "Celsius")],
+        *[(unit, "s", 60) for unit in ("min", "mins", "MIN", "Minutes", "min.")],
+        *[(unit, "-", 0.01) for unit in ("%", "wt%", "mol %", "pct")],
+        *[(unit, "mg KOH/g", 1) for unit in ("mgKOH/g", "MG KOH/G", "mg/g", "g KOH/kg")],
+        *[(unit, "J/(kg K)", 1000) for unit in ("kJ/kg K", "kJ/kgK", "kJ/kg.K", "kJ kg-1 K-1", "kJ/(kg·°C)")],
+        *[(unit, "Pa s", 1e-3) for unit in ("cP", "cp", "mPa.s", "mPa·s")],
+        *[(unit, "1/s", 1 / 60) for unit in ("rpm", "/min", "min-1", "min⁻¹")],
+        ("rpm", "rad/s", np.pi / 30),
+        ("W/m2K", "kW/(m^2 K)", 1e-3),
+        ("m³/h", "L/s", 1 / 3.6),
+        ("ML/MIN", "L/min", 1e-3),
+        ("mW", "MW", 1e-9),
+        ("mM", "mol/L", 1e-3),
+        ("widgets", "Widgets", 1),
+    ],
+)
+def test_ordinary_spellings_of_units(given, wanted, expected):
+    assert convert(1.0, given, wanted, "x") == pytest.approx(expected)
