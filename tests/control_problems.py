@@ -54,3 +54,18 @@ def fast_intermediate(speed=1e6):
     b.ode(B, u * A - speed * B)
     b.ode(C, speed * B)
     return b.build()
+
+
+def state_feedback(plant, gains, moved="u"):
+    """The loop with u = -Σ k_x x, whose gains are named as ``law.k_x``."""
+    b = cr.PlantBuilder("law")
+    b.output(moved, -sum(b.parameter(f"law.k_{name}", k) * b.reading(name, 0.0) for name, k in gains.items()))
+    return cr.connect(plant, b.build())
+
+
+def filtered_lag():
+    """A lag, and a filter of rate ``w`` on its reading."""
+    b = cr.PlantBuilder("filter")
+    estimate = b.state("x_hat", 0.0, scale=1.0)
+    b.ode(estimate, b.parameter("w", 1.0) * (b.reading("x", 0.0) - estimate))
+    return cr.connect(first_order(-1), b.build())

@@ -12,9 +12,8 @@ _NAMES = ("t", "time")
 
 
 def with_clock(plant: Plant, texts: Iterable[object], horizon: float) -> Plant:
-    """The plant with the state ``t`` or ``time``, from 0, if one of ``texts`` uses it and the plant does not."""
-    words = {word for text in texts for word in re.findall(r"[\w.]+", str(text))}
-    missing = [name for name in _NAMES if name in words and name not in plant]
+    """The plant with the state ``t`` or ``time``, from 0, if ``texts`` use it and it has no such variable."""
+    missing = [name for name in names_in(texts) if name in _NAMES and name not in plant]
     if not missing:
         return plant
     draft = plant.to_draft()
@@ -22,3 +21,8 @@ def with_clock(plant: Plant, texts: Iterable[object], horizon: float) -> Plant:
         draft.variables[name] = Variable(name, "state", plant.time_unit, scale=horizon)
         draft.values[name], draft.expressions[name], draft.odes[name] = 0.0, ca.SX.sym(name), ca.SX(1)
     return Plant.from_draft(draft, plant.name, plant.time_unit, plant.description)
+
+
+def names_in(texts: Iterable[object]) -> list[str]:
+    """The words of the expressions in ``texts``, each once."""
+    return list(dict.fromkeys(word for text in texts for word in re.findall(r"[\w.]+", str(text))))

@@ -1,11 +1,13 @@
-"""Planned courses in time: held controls as steps, and the limits that they come near."""
+"""Courses in time: a plan with its limits, and runs before and after tuning."""
 
+import itertools
 from collections.abc import Collection, Mapping
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import GREY, AxesLike, name_axes, panels
+from .style import COLOURS, GREY, AxesLike, legend, name_axes, panels
 
 _NEAR = 0.25  # of the range that a curve covers
 
@@ -25,7 +27,31 @@ def plot_courses(
         for limit in limits.get(name, ()):
             if series.min() - margin <= limit <= series.max() + margin:
                 each.axhline(limit, color=GREY, linestyle=":", linewidth=1)
-        name_axes(each, labels["time"], labels[name])
-        if each.get_yscale() == "linear":
-            each.ticklabel_format(axis="y", useOffset=False)
+        _name_course(each, labels, name)
     return figure
+
+
+def plot_comparison(
+    before: Mapping[str, pd.DataFrame],
+    after: Mapping[str, pd.DataFrame],
+    labels: Mapping[str, str],
+    ax: AxesLike = None,
+) -> Figure:
+    """One panel for each column and one colour for each case, with the course ``before`` dotted."""
+    names = next(iter(after.values())).columns
+    figure, axes = panels(len(names), ax)
+    for each, name in zip(axes, names, strict=True):
+        for (case, table), colour in zip(after.items(), itertools.cycle(COLOURS)):
+            each.plot(table[name], color=colour, linewidth=1.2, label=case)
+            if case in before:
+                each.plot(before[case][name], ":", color=colour, linewidth=1, zorder=1)
+        _name_course(each, labels, name)
+    axes[0].plot([], [], ":", color=GREY, label="before tuning")
+    legend(axes[0])
+    return figure
+
+
+def _name_course(ax: Axes, labels: Mapping[str, str], name: str) -> None:
+    name_axes(ax, labels["time"], labels[name])
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", useOffset=False)

@@ -11,6 +11,7 @@ from ..model.equations import Equations, column, entries
 from .batch import evaluate_rows
 
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE)
+_CLOSE = 0.05  # of a range
 _STEADY = 1e-3  # of its size: the range granted to an argument that does not move
 
 _Rule = Callable[[int, list[Any]], Any]
@@ -19,6 +20,14 @@ _Rule = Callable[[int, list[Any]], Any]
 def has_kinks(expressions: ca.SX) -> bool:
     code = ca.Function("code", ca.symvar(expressions), [expressions])
     return any(code.instruction_id(step) in _KINKS for step in range(code.n_instructions()))
+
+
+def meets_kinks(symbols: ca.SX, expressions: ca.SX, rows: Array) -> bool:
+    """Whether ``rows``, the values of ``symbols``, cross a kink of ``expressions`` or come close to one."""
+    code = ca.Function("code", [symbols], [ca.densify(expressions)], {"cse": True})
+    gaps = _gaps(code, symbols, rows)
+    margins = _CLOSE * np.ptp(gaps, axis=0)
+    return bool(((gaps.min(axis=0) < margins) & (gaps.max(axis=0) > -margins)).any())
 
 
 def rounded(
@@ -33,7 +42,9 @@ def rounded(
     if not has_kinks(whole):
         return equations, list(others)
     code = ca.Function("code", [symbols], [whole], {"cse": True})
-    widths = iter((share * _ranges(code, symbols, rows)).tolist())
+    gaps = _gaps(code, symbols, rows)
+    ranges = np.maximum(np.ptp(gaps, axis=0), _STEADY * np.abs(gaps).max(axis=0))
+    widths = iter((share * np.where(ranges > 0, ranges, _STEADY)).tolist())
 
     def round_off(operation: int, operands: list[Any]) -> Any:
         if operation in _KINKS:
@@ -52,21 +63,18 @@ def rounded(
     return result, [ca.substitute(other, symbols, result.symbols) for other in rest]
 
 
-def _ranges(code: ca.Function, symbols: ca.SX, rows: Array) -> Array:
-    """For each kink in turn, how far the difference that it switches on ranges."""
-    sides: list[Any] = []
+def _gaps(code: ca.Function, symbols: ca.SX, rows: Array) -> Array:
+    """A column for each kink in turn: the difference at whose zero it switches."""
+    gaps: list[Any] = []
 
     def note(operation: int, operands: list[Any]) -> Any:
         if operation in _KINKS:
-            sides.extend([*operands, 0.0][:2])
+            gaps.append(operands[0] - sum(operands[1:]))
         return _apply(operation, operands)
 
     _rebuilt(code, symbols, note)
-    values = evaluate_rows(ca.Function("sides", [symbols], [column(sides)]), rows)[0]
-    values = np.where(np.isfinite(values), values, 0.0)
-    left, right = values[:, 0::2], values[:, 1::2]
-    ranges = np.maximum(np.ptp(left - right, axis=0), _STEADY * np.abs(left - right).max(axis=0))
-    return np.where(ranges > 0, ranges, _STEADY)
+    values = evaluate_rows(ca.Function("gaps", [symbols], [column(gaps)]), rows)[0]
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _rounded_kink(operation: int, operands: list[Any], width: float) -> Any:

@@ -24,6 +24,7 @@ _AT_POINTS, _AT_BETWEEN = np.searchsorted(SHARES, _RULE.shares), np.searchsorted
 _GRID = SHARES[1:] / np.diff(SHARES).min()
 _POLYNOMIAL = _RULE.basis(SHARES)
 
+_ROUGH = 1e-2
 _MOST_INTERVALS = 3000
 _MOST_FAILURES = 8
 _RUNAWAY = 1e9  # times the size at the start
@@ -82,7 +83,8 @@ def follow(drive: Drive, edges: Array, tolerance: float, watched: ca.Function | 
     more, since Radau's rule steps safely over a fast transient that is small.
     """
     plant = drive.plant
-    integration = Integration(drive, edges[0], edges[-1], 1e-8)
+    rtol = 1e-5 if _ROUGH <= tolerance < np.inf else 1e-8
+    integration = Integration(drive, edges[0], edges[-1], rtol)
     jumps = {edges[0], *integration.breakpoints}
     reached, ahead = (
         [edges[0]],
@@ -96,15 +98,17 @@ def follow(drive: Drive, edges: Array, tolerance: float, watched: ca.Function | 
             vector = integration.settle(vector, start) if start in jumps else vector
         except SolveError:
             return None
-        block = _cross(drive, vector, start, end, rtol=1e-8)
+        block = _cross(drive, vector, start, end, rtol)
         failures += not np.isfinite(block).all()
-        if failures > _MOST_FAILURES or len(reached) + len(ahead) > _MOST_INTERVALS + len(jumps):
+        if (
+            gauge.ran_away(block)
+            or failures > _MOST_FAILURES
+            or len(reached) + len(ahead) > _MOST_INTERVALS + len(jumps)
+        ):
             return None
         if not gauge.admits(block, tolerance * np.sqrt(usual / (end - start))):
             ahead.append((start + end) / 2)
             continue
-        if gauge.ran_away:
-            return None
         vector = block[-1]
         blocks.append(block)
         reached.append(ahead.pop())
@@ -120,9 +124,8 @@ class _Gauge:
         count = len(self._scales) + (watched.numel_out(0) if watched else 0)
         self._lowest, self._highest = np.full(count, np.inf), np.full(count, -np.inf)
 
-    @property
-    def ran_away(self) -> bool:
-        return bool((np.maximum(self._highest, -self._lowest)[: len(self._scales)] > self._furthest).any())
+    def ran_away(self, block: Array) -> bool:
+        return bool((np.abs(block[:, : len(self._scales)]) > self._furthest).any())
 
     def admits(self, block: Array, tolerance: float) -> bool:
         values = block[:, : len(self._scales)]

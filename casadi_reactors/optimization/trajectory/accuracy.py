@@ -7,8 +7,9 @@ import numpy as np
 from ...arrays import Array, Indices, Mask
 from ...solvers.batch import evaluate_rows
 from ...solvers.collocation import sizes_of
+from ...solvers.constraints import box_of
 from ...solvers.tracing import Trace, polynomials, replay
-from .problem import ControlProblem, box_of
+from .problem import ControlProblem
 from .program import Attempt
 
 STATE_TOLERANCE = 2e-6

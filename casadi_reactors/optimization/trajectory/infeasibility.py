@@ -12,8 +12,9 @@ from ...data.units import format_quantity
 from ...errors import SolveError, listing
 from ...model.goal import Range
 from ...solvers.batch import evaluate_rows
+from ...solvers.constraints import box_of
 from .plan import Plan
-from .problem import ControlProblem, box_of
+from .problem import ControlProblem
 from .program import Attempt, solve_closely, solve_roughly
 from .trajectory import plan_table
 

@@ -17,7 +17,6 @@ from ...model.plant import Plant
 from ...model.signals import Drive, SignalLike
 from ...model.variables import Bounds, read_bounds
 from ...solvers.box import Box, bounds_of
-from ...solvers.rounding import has_kinks
 
 _SHORTEST_SHARE = 1e-6  # of the longest horizon
 
@@ -83,8 +82,8 @@ class ControlProblem:
         return [self.end_cost, self.running_cost, self.stack(self.derived_limits), self.stack(self.final)]
 
     @cached_property
-    def kinked(self) -> bool:
-        return has_kinks(ca.vertcat(self.plant.equations.residuals, *self.expressions))
+    def everything(self) -> ca.SX:
+        return ca.vertcat(self.plant.equations.residuals, *self.expressions)
 
     def stack(self, texts: Mapping[str, Range]) -> ca.SX:
         return column(self.plant.expression(text) for text in texts)
@@ -92,10 +91,6 @@ class ControlProblem:
     def function(self, expressions: ca.SX) -> ca.Function:
         """``expressions`` as a function of (x, z, p)."""
         return ca.Function("values", [self.plant.equations.symbols], [ca.densify(expressions)])
-
-
-def box_of(ranges: Mapping[str, Range]) -> Box:
-    return Box(*np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T)
 
 
 def read_horizon(horizon: Quantity | Bounds, unit: str) -> Range:

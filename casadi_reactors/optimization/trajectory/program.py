@@ -10,9 +10,10 @@ from ...solvers.batch import evaluate_rows
 from ...solvers.box import Box
 from ...solvers.collocation import IPOPT_OPTIONS, Collocation, given_rows, sizes_of
 from ...solvers.consistency import residuals_at
+from ...solvers.constraints import Constraints
 from ...solvers.ipopt import Nlp, Solution
 from ...solvers.mesh import Mesh
-from ...solvers.rounding import rounded
+from ...solvers.rounding import meets_kinks, rounded
 from .plan import Plan
 from .problem import ControlProblem
 
@@ -55,7 +56,8 @@ def solve_roughly(problem: ControlProblem, guess: Plan, iterations: int = 500) -
 
 def solve_closely(problem: ControlProblem, guess: Plan) -> Attempt:
     """Solve from a ``guess`` that is nearly the answer, with any kinks ever sharper while that succeeds."""
-    widest, *narrower = _NARROW if problem.kinked else _NARROW[:1]
+    kinked = meets_kinks(problem.plant.equations.symbols, problem.everything, guess.rows)
+    widest, *narrower = _NARROW if kinked else _NARROW[-1:]
     attempt = _Program(problem, guess, widest).solve(_FROM_NEARBY)
     if not attempt.converged:
         attempt = solve_roughly(problem, guess)
@@ -84,25 +86,19 @@ class _Program:
     def solve(self, options: dict[str, float]) -> Attempt:
         problem, motion, guess = self.problem, self.motion, self.guess
         cost = motion.at_end(self.end_cost) + ca.sum2(motion.integrals(self.running_cost))
-        parts = [
-            (motion.residuals, 0.0, 0.0),
-            *self._path_limits(),
-            *self._end_limits(),
-            *self._rate_limits(),
-        ]
-        constraints = ca.vertcat(*(ca.vec(part) for part, _, _ in parts))
-        limits = Box.joined(
-            *(Box(np.full(part.numel(), low), np.full(part.numel(), high)) for part, low, high in parts)
-        )
+        constraints = Constraints()
+        constraints.add(motion.residuals, 0.0, 0.0)
+        self._add_limits(constraints)
+        self._add_rate_limits(constraints)
         rises, stages = ca.vec(self.rises), self.controls.shape[1]
-        solution = Nlp(self.variables, rises, cost, constraints, _OPTIONS | options).solve(
+        solution = Nlp(self.variables, rises, cost, constraints.column, _OPTIONS | options).solve(
             np.concatenate([motion.pack(guess.rows), guess.stage_rows[:, problem.positions].ravel(), [1.0]]),
             np.zeros(rises.numel()),
             self._bounds(),
-            limits,
+            constraints.limits,
             np.concatenate([motion.pack(self.sizes), np.tile(self.sizes[problem.positions], stages), [1.0]]),
         )
-        lagrangian = cost + ca.dot(ca.MX(ca.DM(solution.constraint_multipliers)), constraints)
+        lagrangian = cost + ca.dot(ca.MX(ca.DM(solution.constraint_multipliers)), constraints.column)
         outputs = [motion.points.T, ca.gradient(lagrangian, self.rises).T]
         rows, tilts = ca.Function("answer", [self.variables, self.rises], outputs)(solution.variables, 0)
         mesh = Mesh(guess.mesh.edges * solution.variables[-1])
@@ -118,32 +114,25 @@ class _Program:
         given[rows.tolist(), :] = self.controls[:, stages.tolist()] + offsets * self.rises[:, stages.tolist()]
         return given
 
-    def _path_limits(self) -> list[tuple[ca.MX, float, float]]:
+    def _add_limits(self, constraints: Constraints) -> None:
         """What can jump is limited at the start of each interval too."""
-        problem, plant = self.problem, self.problem.plant
-        jumping = self.motion.equations.stack(problem.jumping)
-        parts = []
+        problem, plant, motion = self.problem, self.problem.plant, self.motion
+        jumping = motion.equations.stack(problem.jumping)
         for number, (text, (lower, upper)) in enumerate(problem.derived_limits.items()):
-            expression = self.limited[number]
-            which = None if ca.depends_on(expression, jumping) else self.motion.collocated
+            which = None if ca.depends_on(self.limited[number], jumping) else motion.collocated
             # An output may rest on its bound, as a clipped flow does, which leaves IPOPT no interior.
             leeway = _LEEWAY * plant.variables[text].scale / 100 if text in plant else 0.0
-            parts.append((self.motion.at_points(expression, which), lower - leeway, upper + leeway))
-        return parts
+            constraints.add(motion.at_points(self.limited[number], which), lower - leeway, upper + leeway)
+        for number, pair in enumerate(problem.final.values()):
+            constraints.add(motion.at_end(self.final[number]), *pair)
 
-    def _end_limits(self) -> list[tuple[ca.MX, float, float]]:
-        ranges = self.problem.final.values()
-        return [(self.motion.at_end(self.final[number]), *pair) for number, pair in enumerate(ranges)]
-
-    def _rate_limits(self) -> list[tuple[ca.MX, float, float]]:
+    def _add_rate_limits(self, constraints: Constraints) -> None:
         """A stage stands for a ramp's value at its middle. The ramp starts from the plant's value."""
-        knots = self.guess.knots
+        problem, knots = self.problem, self.guess.knots
         gaps = self.stretch * ca.DM(np.diff((knots[:-1] + knots[1:]) / 2, prepend=0.0)).T
-        parts = []
-        for name, pair in self.problem.rates.items():
-            course = ca.horzcat(self.problem.plant[name], self.controls[self.problem.controls.index(name), :])
-            parts.append((ca.diff(course, 1, 1) / gaps, *pair))
-        return parts
+        for name, pair in problem.rates.items():
+            course = ca.horzcat(problem.plant[name], self.controls[problem.controls.index(name), :])
+            constraints.add((course[1:] - course[:-1]) / gaps, *pair)
 
     def _bounds(self) -> Box:
         problem, start = self.problem, self.problem.plant.split()[0]

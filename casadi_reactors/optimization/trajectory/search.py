@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...progress import tracked
+from ...solvers.rounding import has_kinks
 from .accuracy import Accuracy
 from .infeasibility import least_violation, require_met, unsolved
 from .plan import Plan
@@ -67,14 +68,18 @@ def _distinct(attempts: list[Attempt]) -> list[Attempt]:
 
 def _refine(problem: ControlProblem, attempt: Attempt, cut_stages: bool) -> Accuracy:
     """Cut and solve again until the errors are small, the program is too large, or a solve fails."""
-    if problem.kinked and attempt.converged:
+    if attempt.converged and has_kinks(problem.everything):
         attempt = solve_closely(problem, attempt.plan)
     accuracy = Accuracy(problem, attempt)
     for _ in range(_MOST_ROUNDS):
         finer = _finer_plan(accuracy, cut_stages) if accuracy.attempt.converged else None
         if finer is None:
             break
-        accuracy = Accuracy(problem, solve_closely(problem, finer))
+        attempt = solve_closely(problem, finer)
+        if attempt.converged or len(finer.knots) == len(accuracy.plan.knots):
+            accuracy = Accuracy(problem, attempt)
+        else:
+            cut_stages = False  # the result will say how much these stages lose
     return accuracy
 
 

@@ -1,0 +1,1 @@
+"""Tuning: the gains that make a closed loop best over a set of scenarios."""

@@ -1,0 +1,112 @@
+"""A tuning problem, and how a set of gains fares in simulation."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array
+from ...model.equations import column
+from ...model.goal import Range
+from ...model.plant import Plant
+from ...solvers.box import Box
+from ...solvers.constraints import box_of
+from ...solvers.tracing import Trace, follow
+from .gains import GainSpace
+from .scenarios import Scenario
+
+LIMIT_TOLERANCE = 1e-5
+_FIRST_INTERVALS = 16
+_PEAK_PARTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Gains in every scenario. After a run-away there are no ``traces``, and the figures are infinite.
+
+    Attributes:
+        excess: How far the worst limit is passed, relative to its size; 0 if all hold.
+    """
+
+    gains: Array
+    traces: Sequence[Trace] = ()
+    cost: float = math.inf
+    excess: float = math.inf
+
+    @property
+    def feasible(self) -> bool:
+        return self.excess <= LIMIT_TOLERANCE
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Less is better, and limits come first."""
+        return 0.0 if self.feasible else self.excess, self.cost
+
+
+@dataclass(frozen=True, eq=False)
+class TuningProblem:
+    """Minimise the mean, or the ``worst``, of the integrals of ``running_cost`` over the scenarios."""
+
+    loop: Plant
+    space: GainSpace
+    horizon: float
+    running_cost: ca.SX
+    limits: Mapping[str, Range]
+    scenarios: Sequence[Scenario]
+    worst: bool
+
+    @cached_property
+    def limited(self) -> ca.SX:
+        return column(self.loop.expression(text) for text in self.limits)
+
+    @cached_property
+    def box(self) -> Box:
+        return box_of(self.limits)
+
+    @cached_property
+    def limit_sizes(self) -> Array:
+        sides = np.abs([self.box.lower, self.box.upper])
+        sizes = np.where(np.isfinite(sides), sides, 0.0).max(axis=0)
+        scales = [self.loop.variables[text].scale if text in self.loop else 1.0 for text in self.limits]
+        return np.where(sizes > 0, sizes, scales)
+
+    @cached_property
+    def watched(self) -> ca.Function:
+        """(x, z, p) to the running cost and all that is limited."""
+        values = ca.densify(ca.vertcat(self.running_cost, self.limited))
+        return ca.Function("watched", [self.loop.equations.symbols], [values], {"cse": True})
+
+    def combined(self, costs: Sequence[float]) -> float:
+        return float(np.max(costs) if self.worst else np.mean(costs))
+
+    def excesses(self, trace: Trace) -> Array:
+        """For each interval, sample and limit, how far it is passed; negative where there is room."""
+        values = trace.values(self.watched)[..., 1:]
+        with np.errstate(invalid="ignore"):
+            excesses = np.maximum(self.box.lower - values, values - self.box.upper) / self.limit_sizes
+        return np.asarray(np.nan_to_num(excesses, nan=-np.inf))
+
+    def trace(self, scenario: Scenario, gains: Array, tolerance: float, peaks: bool = True) -> Trace | None:
+        """With ``peaks``, the mesh is finest where the run comes nearest to each limit."""
+        drive = scenario.drive(self.space.named(gains))
+        trace = follow(drive, np.linspace(0, self.horizon, _FIRST_INTERVALS + 1), tolerance, self.watched)
+        if trace is None or not (peaks and self.limits):
+            return trace
+        nearest = self.excesses(trace).max(axis=1).argmax(axis=0)
+        beside = np.isin(np.arange(trace.mesh.intervals), np.add.outer(nearest, [-1, 0, 1]))
+        return follow(drive, trace.mesh.split(np.where(beside, _PEAK_PARTS, 1)).edges, math.inf)
+
+    def trial(self, gains: Array, tolerance: float, peaks: bool = True) -> Trial:
+        traces, costs = [], []
+        for scenario in self.scenarios:
+            if (trace := self.trace(scenario, gains, tolerance, peaks)) is None:
+                return Trial(gains)
+            traces.append(trace)
+            costs.append(trace.integrals(trace.values(self.watched)[..., 0]).sum())
+        if not np.isfinite(costs).all():
+            return Trial(gains)
+        excess = max(float(self.excesses(trace).max(initial=0.0)) for trace in traces)
+        return Trial(gains, traces, self.combined(costs), excess)
