@@ -32,7 +32,7 @@ class Ranking(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One set of outputs a row. ``slowest`` is the real part of the zero dynamics' rightmost eigenvalue."""
+        """One set a row. ``slowest`` is the real part of the rightmost eigenvalue of its zero dynamics."""
         rows = {
             ", ".join(found.relative_degrees): {
                 "solvable": found.solvable,
@@ -86,7 +86,7 @@ def rank_outputs(
     count = math.comb(len(names), size) if names else len(candidates)
     if not 0 < count <= MOST_SETS or 0 < len(names) < len(candidates):
         raise InputError(
-            f"Give sets of outputs, or at least {size} names, that make 1 to {MOST_SETS:,} sets; not {count:,}."
+            f"Give sets, or at least {size} names, that make 1 to {MOST_SETS:,} sets; not {count:,}."
         )
     sets = list(combinations(names, size)) if names else candidates
     found = [structure(plant, outputs, inputs) for outputs in tracked(sets, "Sets of outputs")]

@@ -1,3 +1,4 @@
+from ._fold_criterion import fold_criterion as fold_criterion
 from ._linear import linear as linear
 from ._linearizing import linearizing as linearizing
 from ._observer_pi import observer_pi as observer_pi

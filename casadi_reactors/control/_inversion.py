@@ -1,17 +1,20 @@
 """Solving for the inputs that give the outputs' highest derivatives the values wanted."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 
 from ..analysis.structure_chains import Chains
 from ..errors import listing
 from ..model.blocks import ModelCopy, algebraic_blocks, redeclare
-from ..model.connection import clipped, off_zero
+from ..model.connection import clipped
 from ..model.elimination import solve_linear
 from ..model.equations import column, entries
 from ..model.lie import total_jacobian
 from ..model.singularity import declare_determinant
+
+_MARGIN = 1e-4
 
 
 def invert(model: ModelCopy, chains: Chains, misses: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -51,17 +54,20 @@ def excess(chains: Chains, commands: ca.SX) -> ca.SX:
 def _invert_implicitly(
     model: ModelCopy, chains: Chains, misses: ca.SX, decoupling: ca.SX
 ) -> tuple[ca.SX, ca.SX]:
-    """Beyond its limits an input acts along a straight line, so that any demand has a solution.
+    """From just inside its limits on, an input acts along its tangent, so that any demand has a solution.
 
-    The model itself could have none there: a valve that is wide open passes no more.
+    The model itself could have none there, since a valve that is wide open passes no more. At the limit
+    itself the slope of a law such as sqrt(q) or q² is of no use, and a trace of the nominal slope helps out
+    where a law has gone flat.
     """
     plant, b = chains.plant, model.builder
     commands = column(redeclare(b.algebraic, plant, name, f"{model.prefix}.{name}") for name in chains.inputs)
-    for name, command in zip(chains.inputs, entries(commands), strict=True):
-        model.symbols[name] = off_zero(clipped(command, plant.variable(name)), plant.variable(name))
-    nominal = column(plant[name] for name in chains.inputs)
-    slopes = ca.substitute(decoupling, plant.equations.stack(chains.inputs), nominal)
-    undone = model(slopes) @ excess(chains, commands)
+    for v, command in zip(map(plant.variable, chains.inputs), entries(commands), strict=True):
+        margin = _MARGIN * min(v.scale, v.upper - v.lower)
+        model.symbols[v.name] = clipped(command, replace(v, lower=v.lower + margin, upper=v.upper - margin))
+    inputs = plant.equations.stack(chains.inputs)
+    nominal = ca.substitute(decoupling, inputs, column(plant[name] for name in chains.inputs))
+    undone = model(decoupling + _MARGIN * nominal) @ (commands - model(inputs))
     for name, residual in zip(chains.outputs, entries(model(misses) + undone), strict=True):
         b.equation(residual, f"control law of {name}")
     return commands, undone

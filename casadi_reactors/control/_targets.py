@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
 from ..analysis.structure_chains import Chains, chains_of
 from ..arrays import Array
@@ -24,24 +25,22 @@ def read_task(
     plant: Plant | Point, setpoints: SetPoints, inputs: Sequence[str], limits: Mapping[str, Bounds] | None
 ) -> tuple[Chains, dict[str, float]]:
     """The outputs' derivatives on the plant with its inputs limited, and the set points as numbers."""
-    plant = plant if isinstance(plant, Plant) else plant.plant
-    names = (
-        [setpoints]
-        if isinstance(setpoints, str)
-        else list(setpoints.keys() if hasattr(setpoints, "keys") else setpoints)
-    )
-    for name in plant.require(limits or {}, "input", purpose="limited"):
-        variable = plant.variable(name)
-        lower, upper = read_bounds((limits or {})[name], variable.unit, name)
-        plant = plant.with_bounds({name: (max(lower, variable.lower), min(upper, variable.upper))})
-    chains = chains_of(plant, names, inputs)
+    plant = _limited(plant if isinstance(plant, Plant) else plant.plant, limits or {})
+    if isinstance(setpoints, Mapping | pd.Series):
+        given = dict(setpoints)
+        return chains_of(plant, list(given), inputs), {n: _read_set_point(plant, n, given[n]) for n in given}
+    chains = chains_of(plant, setpoints, inputs)
     present = chains.plant.evaluate()
-    given = (
-        dict(setpoints)
-        if hasattr(setpoints, "keys")
-        else {name: present[plant.index(name)] for name in names}
-    )
-    return chains, {name: _read_set_point(plant, name, value) for name, value in given.items()}
+    return chains, {name: float(present[plant.index(name)]) for name in chains.outputs}
+
+
+def _limited(plant: Plant, limits: Mapping[str, Bounds]) -> Plant:
+    for v in map(plant.variable, plant.require(limits, "input", purpose="limited")):
+        lower, upper = read_bounds(limits[v.name], v.unit, v.name)
+        if lower > v.upper or upper < v.lower:
+            raise InputError(f"The limits of {v.name} lie outside its bounds, {v.lower:g} to {v.upper:g}.")
+        plant = plant.with_bounds({v.name: (max(lower, v.lower), min(upper, v.upper))})
+    return plant
 
 
 def _read_set_point(plant: Plant, name: str, value: Quantity) -> float:

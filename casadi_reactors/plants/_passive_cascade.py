@@ -84,7 +84,7 @@ def passive_cascade(
 def _state_feedback(
     b: PlantBuilder, plant: Plant, setpoints: Mapping[str, ca.SX], rates: Mapping[str, ca.SX]
 ) -> dict[str, ca.SX]:
-    """Backstepping on the plant's own equations. A miss is by how much an error fails to decay at its rate."""
+    """Backstepping on the plant's own equations. A miss is de/dt + k e, which the inputs must annul."""
     e = plant.equations
     model = ModelCopy(b, plant, "control", {name: name for name in plant.names("state", "disturbance")})
 
@@ -93,11 +93,13 @@ def _state_feedback(
 
     miss = {name: along(e[name]) + rates[name] * (e[name] - target) for name, target in setpoints.items()}
 
-    # Mn first rises and then falls with I. The root below makes the equation exist on the falling side alone.
+    # Mn first rises and then falls with I. The square roots make the equation exist on the falling side alone.
     I_target = b.algebraic("control.I_target", plant["I"], "kg", (0, None), description="initiator wanted")
     miss_at_target = ca.substitute(miss["Mn"], e["I"], I_target)
     slope = ca.jacobian(miss_at_target, I_target)
-    b.equation(model(miss_at_target / ca.sqrt(-slope)), "initiator that moves Mn at its rate")
+    b.equation(
+        model(miss_at_target / ca.sqrt(-slope) / ca.sqrt(I_target)), "initiator that moves Mn at its rate"
+    )
     miss["I"] = along(e["I"]) + along(miss_at_target) / slope + rates["I"] * (e["I"] - I_target)
 
     capacity = plant.expression("c_m*(m + P) + c_s*s")

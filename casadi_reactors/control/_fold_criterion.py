@@ -1,0 +1,91 @@
+"""The fold criterion for input limits, after Velázquez Ramírez (2012)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..analysis.bifurcation.continuation import continuation
+from ..analysis.bifurcation.curve import bifurcation_curve
+from ..errors import InputError, listing
+from ..model.plant import Plant
+from ..model.variables import Bounds
+from ..results import Result, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..plots.style import AxesLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FoldCriterion(Result):
+    """The ``folds`` of ``plant``, one a row, against the limits of its ``inputs``."""
+
+    plant: Plant
+    inputs: list[str]
+    folds: pd.DataFrame
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each input: its limits, its least and greatest value on the folds, and the verdict."""
+        limits, values = self.plant.table.loc[self.inputs], self.folds[self.inputs]
+        table = limits.assign(least=values.min(), greatest=values.max())[
+            ["lower", "least", "greatest", "upper"]
+        ]
+        return table.assign(
+            enclosed=~((table["least"] < table["lower"]) | (table["greatest"] > table["upper"]))
+        )
+
+    @property
+    def met(self) -> bool:
+        """Whether the limits enclose every fold."""
+        return bool(self.table["enclosed"].all())
+
+    def summary(self) -> Summary:
+        cut = self.table.index[~self.table["enclosed"]]
+        verdict = f"The limits of {listing(cut)} cut" if len(cut) else "The limits enclose"
+        headline = f"{verdict} the folds of {self.plant.name}" if len(self.folds) else "There are no folds"
+        caution = "The criterion proves no global stability: try the loop with control.saturation_check."
+        return Summary(headline, {"Inputs": self.table}, (caution,))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"inputs": self.table, "folds": self.folds}
+
+    def plot(self, ax: "AxesLike" = None) -> "Figure":
+        """The folds and the limits, on ``ax`` if given."""
+        from ..plots.control import plot_folds
+
+        labels = {name: self.plant.variable(name).label for name in self.folds.columns[:2]}
+        return plot_folds(self.folds, self.table, labels, ax)
+
+    def _record(self) -> Mapping[str, Any]:
+        return {"met": self.met, "inputs": self.table}
+
+
+def fold_criterion(plant: Plant, inputs: Sequence[str], ranges: Mapping[str, Bounds]) -> FoldCriterion:
+    """Check that the limits of the inputs enclose the folds of the open-loop steady states.
+
+    A saturated input is constant, so the plant can then rest wherever it can in open loop. Beyond the folds
+    there is one such state only. A limit that lies between them leaves several, and one may trap the loop.
+
+    Example:
+        >>> fold_criterion(plant.hold("M", by="q"), ["Q", "q"], {"Q": (0, 3e7), "M": (1e3, 2e4)}).met
+
+    Args:
+        plant: The open-loop plant, whose bounds are the limits. With two loops, hold the output of one.
+        inputs: Those to be judged. One that holds a variable counts too.
+        ranges: The input in which to look for folds, with a range wider than its limits. A second entry,
+            such as the held variable, traces each fold over that range.
+    """
+    inputs = plant.require(inputs, "input", "algebraic", purpose="judged as an input")
+    if not inputs or len(ranges) not in (1, 2):
+        raise InputError("Give at least one input, and ranges for one or two variables.")
+    unlimited = plant.with_bounds(dict.fromkeys(inputs, (None, None)))
+    folds = continuation(unlimited, *next(iter(ranges.items()))).folds
+    names = list(dict.fromkeys([*inputs, *ranges, *plant.names("state", "algebraic")]))
+    table = pd.DataFrame([fold.values[names] for fold in folds], columns=names, dtype=float)
+    if len(ranges) == 2 and folds:
+        table = pd.concat([bifurcation_curve(fold, ranges).table[names] for fold in folds])
+    return FoldCriterion(plant, inputs, table.reset_index(drop=True).rename_axis("fold"))
