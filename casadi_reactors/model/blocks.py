@@ -7,7 +7,7 @@ import casadi as ca
 
 from .builder import PlantBuilder
 from .elimination import coupled_blocks
-from .equations import column, entries
+from .equations import column
 from .plant import Plant
 
 DEFAULT_DAMPING = 0.71
@@ -23,33 +23,11 @@ def redeclare(declare: Callable[..., ca.SX], plant: Plant, name: str, new_name: 
     return declare(new_name or name, value, variable.unit, None, variable.scale, variable.description)
 
 
-def copy_model(
-    b: PlantBuilder, plant: Plant, prefix: str, symbols: dict[str, ca.SX]
-) -> Callable[[ca.SX], ca.SX]:
-    """Give the block under construction in ``b`` its own model, and return the translation into it.
-
-    ``symbols`` says what stands for the plant's states, inputs and so on. Any variable that it leaves out
-    is declared as ``prefix.name``: an algebraic one with its equations, any other as a parameter. The
-    function returned takes an expression in the plant's symbols to the same one in the block's.
-    """
-    symbols = dict(symbols)
-    for name, variable in plant.variables.items():
-        if name not in symbols and variable.role != "output":
-            declare = b.algebraic if variable.role == "algebraic" else b.parameter
-            symbols[name] = redeclare(declare, plant, name, f"{prefix}.{name}")
-    theirs = plant.equations.stack(symbols)
-    ours = ca.vertcat(*symbols.values())
-
-    def translate(expression: ca.SX) -> ca.SX:
-        return ca.substitute(expression, theirs, ours)
-
-    for number, residual in enumerate(entries(translate(plant.equations.alg)), start=1):
-        b.equation(residual, f"{prefix}.{number}")
-    return translate
-
-
 class ModelCopy:
-    """Like `copy_model`, but the block gets only what the expressions that it translates need.
+    """A block's own copy of a plant's model. Calling it translates an expression into the block's symbols.
+
+    Variables are declared as they are first needed: as readings, or else as ``prefix.name``, which is an
+    algebraic variable with its equations or a parameter.
 
     ``readings`` maps each of the plant's variables that the block may read to the name it is read under.
     ``symbols`` holds what stands for each variable so far; enter there whatever the block itself supplies.

@@ -22,6 +22,8 @@ SET_POINT = "_sp"
 """``T_sp`` is the set point of ``T``."""
 COMMAND = ".command"
 """``Q.command`` is what a block asks of the input ``Q``, before the limits clip it."""
+SENSOR_ERROR = "noise."
+"""The parameter ``noise.T`` is added to what the blocks read of the plant's ``T``."""
 
 
 def connect(plant: Plant, *blocks: Plant) -> Plant:
@@ -30,7 +32,8 @@ def connect(plant: Plant, *blocks: Plant) -> Plant:
     An input, disturbance or reading takes the value of the variable of the same name in another part.
     Parts that only read a name share it. A wired input ``Q`` is clipped to its bounds and stays readable as
     an output, beside the unclipped ``Q.command``; on an algebraic loop it becomes an algebraic variable.
-    A block's inputs whose names end in ``_sp`` are set points, and become the loop's inputs.
+    A block's inputs whose names end in ``_sp`` are set points, and become the loop's inputs. For
+    each reading ``T`` the loop has a parameter ``noise.T``, the sensor's error, which is zero until set.
 
     The limits are built into the loop's equations, so change them on the plant before it is connected.
 
@@ -48,6 +51,7 @@ def join(parts: Sequence[Plant]) -> Plant:
     _require_compatible(parts)
     draft = Draft()
     wires = _declare_variables(draft, parts)
+    _declare_sensor_errors(draft, parts[0], parts[1:])
     for part in parts:
         _add_equations(draft, part, wires)
     looped = _close_wires(draft, wires)
@@ -130,6 +134,19 @@ def _wired(output: Variable, sink: Variable) -> Variable:
     return dataclasses.replace(sink, lower=lower, upper=upper)
 
 
+def _declare_sensor_errors(draft: Draft, plant: Plant, blocks: Sequence[Plant]) -> None:
+    sensed = plant.names("state", "algebraic", "output", "held", "disturbance")
+    for name in dict.fromkeys(name for block in blocks for name in block.names("reading")):
+        error = SENSOR_ERROR + name
+        if name in sensed and error not in draft.variables:
+            v = plant.variables[name]
+            description = f"error in the reading of {name}"
+            draft.variables[error] = Variable(
+                error, "parameter", v.unit, scale=v.scale, description=description
+            )
+            draft.values[error], draft.expressions[error] = 0.0, ca.SX.sym(error)
+
+
 def _require_wired(parts: Sequence[Plant]) -> None:
     for block in parts[1:]:
         others = [name for part in parts if part is not block for name in part.variables]
@@ -147,6 +164,8 @@ def _require_wired(parts: Sequence[Plant]) -> None:
 
 def _add_equations(draft: Draft, part: Plant, wires: set[str]) -> None:
     symbols = {name: draft.expressions[name] for name in part.variables}
+    for name in part.names("reading"):
+        symbols[name] += draft.expressions.get(SENSOR_ERROR + name, 0)
     for name in part.names("input"):
         variable = part.variables[name]
         if draft.variables[name].role in ("state", "algebraic"):

@@ -93,7 +93,7 @@ def _state_feedback(
 
     miss = {name: along(e[name]) + rates[name] * (e[name] - target) for name, target in setpoints.items()}
 
-    # Mn first rises and then falls with I. The square roots make the equation exist on the falling side alone.
+    # Mn first rises and then falls with I. The roots make the equation exist on the falling side alone.
     I_target = b.algebraic("control.I_target", plant["I"], "kg", (0, None), description="initiator wanted")
     miss_at_target = ca.substitute(miss["Mn"], e["I"], I_target)
     slope = ca.jacobian(miss_at_target, I_target)

@@ -129,7 +129,7 @@ def test_the_published_limits_meet_the_fold_criterion_and_the_safe_ones_do_not()
 
 
 def test_bad_limits_let_the_drum_fill():
-    with pytest.warns(UserWarning, match="out of reach: at rest it needs Q = 2372 kW.* q = 830.1"):
+    with pytest.warns(UserWarning, match=r"out of reach: at rest it needs Q = 2372 kW.* q = 830.1"):
         result = run(FULL, state_feedback, 0.6, 8000, [0, 599, 600], {"Q": (3e6, 2e7), "q": (50, 800)})
     end = result.final
     assert (end["c"], end["M"], end["T"]) == pytest.approx((0.060769, 31348.1, 346.680), rel=1e-4)

@@ -148,9 +148,9 @@ def test_dynamic_extension_decouples_a_unicycle():
     for state, rate in ((x, speed * ca.cos(angle)), (y, speed * ca.sin(angle)), (angle, turn)):
         b.ode(state, rate)
     task = b.build(), {"x": 4.0, "y": 3.0}, ["speed", "turn"], 0.3
-    with pytest.raises(cr.InputError, match="integrators on speed.*extend=True"):
+    with pytest.raises(cr.InputError, match=r"integrators on speed.*extend=True"):
         control.linearizing(*task)
-    with pytest.warns(UserWarning, match="At the set point.*singular"):  # it arrives at zero speed
+    with pytest.warns(UserWarning, match=r"At the set point.*singular"):  # it arrives at zero speed
         run = cr.simulate(closed(*task, extend=True), TIMES)
     assert distance_from_assigned(TIMES, run["x"] - 4, 2, 0.3) < 1e-6
     assert distance_from_assigned(TIMES, run["y"] - 3, 2, 0.3) < 1e-6
@@ -203,7 +203,7 @@ def test_bad_arguments_are_named(changes, message):
 
 
 def test_set_point_out_of_reach_is_flagged():
-    with pytest.warns(UserWarning, match="needs T_c = 3[5-9].*outside its limits"):
+    with pytest.warns(UserWarning, match=r"needs T_c = 3[5-9].*outside its limits"):
         control.linearizing(cooled_cstr(), {"T": 440}, ["T_c"], 1.0)
     with pytest.warns(UserWarning, match="cB = 3 mol/L seems out of reach"):
         control.linearizing(van_de_vusse(), {"cB": 3.0}, ["Q"], 10.0)
