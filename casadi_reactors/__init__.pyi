@@ -1,14 +1,31 @@
+from . import control as control
+from . import estimation as estimation
 from . import plants as plants
+from .analysis.bifurcation.continuation import continuation as continuation
+from .analysis.bifurcation.curve import bifurcation_curve as bifurcation_curve
+from .analysis.c_export import export_c as export_c
 from .analysis.linearization import linearize as linearize
+from .analysis.observability import observability as observability
+from .analysis.phase_portrait import phase_portrait as phase_portrait
 from .analysis.simulation import simulate as simulate
 from .analysis.steady_search import steady_states as steady_states
+from .analysis.structure import structure as structure
+from .analysis.structure_ranking import rank_outputs as rank_outputs
+from .data.reader import read_table as read_table
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
+from .estimation._replay import replay as replay
+from .fitting.fit import fit as fit
 from .model.builder import PlantBuilder as PlantBuilder
 from .model.connection import connect as connect
 from .model.plant import Plant as Plant
 from .model.signals import logged as logged
 from .model.signals import steps as steps
 from .optimization.operating_point import optimize as optimize
+from .optimization.trajectory.optimal_control import optimal_control as optimal_control
+from .optimization.tuning.tune import tune as tune
+from .studies.sweeping.cases import grid_cases as grid_cases
+from .studies.sweeping.cases import random_cases as random_cases
+from .studies.sweeping.sweep import sweep as sweep
 
 __version__: str

@@ -12,6 +12,7 @@ import typer
 
 from . import __version__
 from .errors import InputError, SolveError
+from .interrupts import watching_interrupts
 
 NOT_SOLVED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -114,7 +115,7 @@ def new(
 def _reported(as_json: bool) -> Iterator[None]:
     """Turn the library's errors into one message and an exit status. A plant's own prints go to stderr."""
     try:
-        with contextlib.redirect_stdout(sys.stderr):
+        with watching_interrupts(), contextlib.redirect_stdout(sys.stderr):
             yield
     except (InputError, SolveError) as error:
         status, code = (

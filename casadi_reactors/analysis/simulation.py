@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..data.units import format_quantity
 from ..errors import InputError, SolveError, warn
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..model.signals import Drive, SignalLike
+from ..model.singularity import singular_passages
 from ..solvers.batch import with_outputs
 from ..solvers.box import bounds_of
 from ..solvers.consistency import require_finite
@@ -22,6 +24,7 @@ _LEAST_CHECKS = 101
 _MOST_NOTES = 10
 
 
+@interruptible
 def simulate(
     plant: Plant,
     times: ArrayLike,
@@ -72,7 +75,8 @@ def simulate(
         table = run_table(plant, checked[rows], values[rows], varied=(*drive.names, *loop.driven))
         for name, column in loop.records(checked[rows]).items():
             table[name] = column
-        return Run(plant, table, excursions(plant, checked, values, tolerance=max(100 * rtol, 1e-9)))
+        left_bounds = excursions(plant, checked, values, tolerance=max(100 * rtol, 1e-9))
+        return Run(plant, table, (*left_bounds, *singular_passages(plant, checked, values)))
 
     try:
         run = run_of(loop.advance(start, checked) if sampled else integration.advance(start, checked))

@@ -1,6 +1,7 @@
 """A plant under construction: what the builder, ``hold`` and ``connect`` edit, then check and freeze."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -78,10 +79,11 @@ class Draft:
         pattern = ca.jacobian_sparsity(column(self.constraints.values()), self.stack("algebraic"))
         if not self.constraints or ca.sprank(pattern) == len(self.constraints):
             return
-        _, rows, columns, _, _, row_groups, column_groups = pattern.btf()
-        unknowns, constraints = self.names("algebraic"), list(self.constraints)
-        undetermined = [unknowns[j] for j in columns[: column_groups[2]]]
-        surplus = [constraints[i] for i in rows[row_groups[2] :]]
+        from scipy.sparse.csgraph import maximum_bipartite_matching
+
+        equation_of = maximum_bipartite_matching(ca.DM.ones(pattern).sparse().tocsr())
+        undetermined = compress(self.names("algebraic"), equation_of < 0)
+        surplus = [name for row, name in enumerate(self.constraints) if row not in equation_of]
         raise InputError(
             "The model's index is above 1: the algebraic equations do not determine "
             f"{listing(undetermined)}, while {listing(surplus)} only restricts other variables. "

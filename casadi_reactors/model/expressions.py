@@ -14,7 +14,7 @@ import casadi as ca
 from ..errors import InputError, unknown_name
 
 LONGEST_EXPRESSION = 5000
-DEEPEST_NESTING = 200
+DEEPEST_NESTING = 150
 
 _CONSTANTS = {"pi": math.pi}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -70,23 +70,26 @@ def read_expression(text: str, symbols: Mapping[str, ca.SX]) -> Expression:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = getattr(error, "msg", "it is nested too deeply")
         raise InputError(f"The expression {text[:80]!r} cannot be read: {reason}.") from None
+    if _depth(tree) > DEEPEST_NESTING:
+        raise InputError(f"An expression may be nested {DEEPEST_NESTING} deep; this one is deeper.")
     reader = _Reader(symbols)
     return Expression(reader.read(tree.body), tuple(reader.switches))
+
+
+def _depth(tree: ast.AST) -> int:
+    level, depth = [tree], 0
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
 
 
 class _Reader:
     def __init__(self, symbols: Mapping[str, ca.SX]) -> None:
         self.symbols = symbols
         self.switches: list[ca.SX] = []
-        self.depth = 0
 
     def read(self, node: ast.expr) -> ca.SX:
-        self.depth += 1
-        if self.depth > DEEPEST_NESTING:
-            raise InputError(f"An expression may be nested {DEEPEST_NESTING} deep; this one is deeper.")
-        value = ca.SX(self._value(node))
-        self.depth -= 1
-        return value
+        return ca.SX(self._value(node))
 
     def _value(self, node: ast.expr) -> Any:
         match node:

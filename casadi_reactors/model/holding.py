@@ -37,9 +37,9 @@ def hold_in(draft: Draft, name: str, by: str) -> None:
             raise InputError(f"{by} has no effect on {name}, so it cannot hold it.")
         derivatives.append(lie_derivative(dynamics, derivatives[-1]))
 
-    for state in _states_fixed_by(derivatives[:-1], dynamics, states):
-        del draft.odes[state]
-        draft.recast(state, "algebraic")
+    for position in _chain_of_states(derivatives[:-1], dynamics, draft.expressions[by]):
+        del draft.odes[states[position]]
+        draft.recast(states[position], "algebraic")
     if draft.variables[name].role == "output":
         draft.expressions[name] = ca.SX.sym(name)
         draft.constraints[f"the definition of {name}"] = derivatives[0] - draft.expressions[name]
@@ -49,12 +49,13 @@ def hold_in(draft: Draft, name: str, by: str) -> None:
     draft.recast(by, "algebraic")
 
 
-def _states_fixed_by(conditions: list[ca.SX], dynamics: _Dynamics, states: list[str]) -> list[str]:
-    """One state for each condition that enters it, new to that condition where there is a choice."""
-    fixed: list[str] = []
-    seen: set[str] = set()
-    for condition in conditions:
-        entering = [s for i, s in enumerate(states) if responds_to(dynamics, condition, dynamics.x[i])]
-        fixed.append(min((s for s in entering if s not in fixed), key=seen.__contains__))
-        seen.update(entering)
-    return fixed
+def _chain_of_states(conditions: list[ca.SX], dynamics: _Dynamics, by: ca.SX) -> list[int]:
+    """For each condition, a state in it through which ``by`` acts. The other states keep their own motion."""
+    chain: list[int] = []
+    reached = by
+    for condition in reversed(conditions):
+        driven = [i for i in range(dynamics.x.numel()) if responds_to(dynamics, dynamics.ode[i], reached)]
+        links = (i for i in driven if i not in chain and responds_to(dynamics, condition, dynamics.x[i]))
+        chain.append(next(links))
+        reached = dynamics.x[driven]
+    return chain

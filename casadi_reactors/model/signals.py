@@ -1,6 +1,7 @@
 """Values that vary in time. Each declares its breakpoints, so that no integrator steps across one."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -17,6 +18,9 @@ from .plant import Plant
 
 _SWITCH_SEARCH_POINTS = 20_001
 _BISECTIONS = 60
+_CONSTANT_IN_TEXT = re.compile(
+    r"\s*[-+]?[\d.,]++(?:[eE][-+]?\d+)?+(?:\s*%?|\s*(?!if\b)(?:[^-+*/^<>%\s]).*)\s*"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +69,13 @@ def logged(series: pd.Series, interpolate: bool = False) -> Piecewise:
         raise InputError("A logged signal needs at least one number, indexed by time in the plant's unit.")
     values = present.to_numpy(dtype=float)
     return Piecewise(present.index.to_numpy(dtype=float), values, interpolate, before=values[0])
+
+
+def varies(value: object) -> bool:
+    """Whether ``value`` is a signal in time. A number followed by a word is a constant with a unit."""
+    if not isinstance(value, str):
+        return isinstance(value, Piecewise | Mapping | pd.Series)
+    return _CONSTANT_IN_TEXT.fullmatch(value) is None
 
 
 class Drive:
@@ -126,7 +137,7 @@ class Drive:
 
     def _add(self, name: str, signal: SignalLike) -> None:
         unit = self.plant.variable(name).unit
-        if isinstance(signal, str) and self._is_formula(signal):
+        if isinstance(signal, str) and varies(signal):
             self.formulas[name] = signal
             return
         if isinstance(signal, pd.Series):
@@ -144,16 +155,6 @@ class Drive:
             values = np.array([to_number(value, unit, name) for value in values])
         before = self.plant[name] if signal.before is None else signal.before
         self._piecewise[name] = Piecewise(signal.times, values, signal.linear, before)
-
-    @staticmethod
-    def _is_formula(text: str) -> bool:
-        """Anything but a number followed by a word, which is a constant with a unit."""
-        number, _, rest = text.strip().partition(" ")
-        try:
-            float(number)
-        except ValueError:
-            return True
-        return not rest.strip() or rest.strip().startswith(("+", "-", "*", "/", "^", "<", ">", "if "))
 
     def _read_formulas(self, t: ca.SX) -> dict[str, Expression]:
         if not self.formulas:

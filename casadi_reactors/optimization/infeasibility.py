@@ -15,7 +15,6 @@ from ..solvers.steady import BOUND_TOLERANCE, steady_violations
 from .steady_problem import Candidate, SteadyProblem
 
 _MOST_NAMED = 5
-_RUNAWAY = 1e5
 
 
 def least_violation(problem: SteadyProblem, starts: Sequence[Array]) -> Array | None:
@@ -65,20 +64,22 @@ def unsteady(problem: SteadyProblem, attempts: Sequence[Candidate]) -> SolveErro
 
 def unfinished(problem: SteadyProblem, attempts: Sequence[Candidate], best_known: Array) -> SolveError:
     """``best_known`` is feasible, but no solve converged to a point that is as good."""
-    plant, furthest = (
-        problem.plant,
-        min(attempts, key=lambda attempt: np.nan_to_num(attempt.cost, nan=np.inf)),
-    )
-    far = [
-        n
-        for n in problem.decisions
-        if abs(furthest.vector[plant.index(n)]) > _RUNAWAY * plant.variables[n].scale
-    ]
-    reason = (
-        f"it keeps improving as {listing(far)} grows without limit. Give that a bound"
-        if far
-        else f"IPOPT ended with {furthest.solution.status!r}. The best point may lie on a kink or a "
-        "singularity: smooth the model there, or keep away from it with a limit"
-    )
-    state = SteadyState(plant.at(best_known))
+    furthest = min(attempts, key=lambda attempt: np.nan_to_num(attempt.cost, nan=np.inf))
+    if runaways := problem.runaways(furthest.vector):
+        reason = f"it keeps improving with no limit to {listing(runaways)}. Add a bound or a limit"
+    else:
+        reason = (
+            f"IPOPT ended with {furthest.solution.status!r}. The best point may lie on a kink or a "
+            "singularity: smooth the model there, or keep away from it with a limit"
+        )
+    state = SteadyState(problem.plant.at(best_known))
     return SolveError(f"No optimum of {problem.goal.text} was confirmed: {reason}.", state)
+
+
+def never_stable(problem: SteadyProblem, best_unstable: Array) -> SolveError:
+    state = SteadyState(problem.plant.at(best_unstable))
+    return SolveError(
+        "No stable steady state was found within the limits. The best without that demand is at "
+        f"{state.quote(problem.free)}. {state.stability_note()} Stabilise it with a controller.",
+        state,
+    )

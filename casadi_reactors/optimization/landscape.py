@@ -81,8 +81,8 @@ def _objective_over(problem: SteadyProblem, names: list[str], axes: list[Array])
         tried |= front
     vectors[~solved] = np.nan
     rows = vectors.reshape(-1, len(plant.vector))
-    room = problem.room(problem.assess(rows)[1]).min(axis=1)
-    return _objective(problem, rows).reshape(solved.shape), room.reshape(solved.shape)
+    room = problem.room(problem.assess(rows)[1])
+    return _objective(problem, rows).reshape(solved.shape), room.reshape(*solved.shape, -1)
 
 
 def _steady_at(problem: SteadyProblem, names: list[str], values: Array, guesses: Array) -> Array:

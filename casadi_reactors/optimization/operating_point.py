@@ -4,23 +4,23 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..analysis.steady_state import SteadyState
 from ..arrays import Array
-from ..errors import InputError, SolveError, warn
+from ..errors import InputError, warn
+from ..interrupts import interruptible
 from ..model.goal import read_goal, read_limits
 from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES, Bounds
 from ..progress import tracked
 from ..solvers.steady import require_isolated
-from .infeasibility import infeasible, least_violation, unfinished, unsteady
+from .descent import descend
+from .infeasibility import infeasible, least_violation, never_stable, unfinished, unsteady
 from .optimum import Optimum, describe_optimum
 from .stable_search import best_stable_from, decays, default_margin
 from .starts import promising, survey
 from .steady_problem import Candidate, SteadyProblem
 
-_SAME_COST = 1e-6
 
-
+@interruptible
 def optimize(
     plant: Plant,
     *,
@@ -67,10 +67,9 @@ def optimize(
     if not any(attempt.converged for attempt in attempts):
         known = np.vstack([known, _feasible_point(problem, beginnings, attempts)])
         attempts.append(problem.solve(known[-1]))
-    ended = [attempt.vector for attempt in attempts if problem.is_steady(attempt.vector)]
-    known = np.vstack([known, *ended])
+    known = np.vstack([known, *(attempt.vector for attempt in attempts if problem.is_steady(attempt.vector))])
 
-    best = (_best_stable if stable else _confirmed_best)(problem, attempts, known)
+    best = (_best_stable if stable and plant.equations.nx else _best)(problem, attempts, known)
     optimum = describe_optimum(best, _account(attempts, best, seed))
     if not best.optimality.is_unique:
         warn("The optimum is not a single point: some change of the free variables leaves it as good.")
@@ -86,45 +85,55 @@ def _feasible_point(problem: SteadyProblem, starts: Sequence[Array], failed: Seq
     return nearest
 
 
-def _confirmed_best(problem: SteadyProblem, attempts: Sequence[Candidate], known: Array) -> Candidate:
-    """The best local optimum, unless one of the ``known`` steady states shows that there is a better one."""
-    rivals = known[problem.feasible(known)]
-    costs = problem.assess(rivals)[0]
-    optima = sorted((attempt for attempt in attempts if attempt.converged), key=lambda attempt: attempt.cost)
-    best = next((optimum for optimum in optima if not optimum.optimality.is_saddle), None)
-    if best is None or (costs < best.cost - _SAME_COST * best.solution.scales.objective).any():
-        raise unfinished(problem, attempts, rivals[np.argmin(costs)] if len(rivals) else known[-1])
+def _best(problem: SteadyProblem, attempts: Sequence[Candidate], known: Array) -> Candidate:
+    best, rival = _best_local_optimum(attempts), _best_feasible(problem, known)
+    if rival is not None and not _stands(problem, best, rival):
+        best = descend(problem, rival, lambda centre, region: problem.solve(centre, region=region))
+    if best is None or not _stands(problem, best, rival):
+        raise unfinished(problem, attempts, known[-1] if rival is None else rival)
     return best
 
 
-def _best_stable(problem: SteadyProblem, attempts: list[Candidate], known: Array) -> Candidate:
-    plant = problem.plant
-    if not plant.equations.nx:
-        return _confirmed_best(problem, attempts, known)
-    margin = default_margin(plant, known)
+def _best_stable(problem: SteadyProblem, attempts: Sequence[Candidate], known: Array) -> Candidate:
+    plant, margin = problem.plant, default_margin(problem.plant, known)
     stable = known[[decays(plant, vector, margin) for vector in known]]
-    optima = [attempt for attempt in attempts if attempt.converged]
-    accepted = [optimum for optimum in optima if decays(plant, optimum.vector, margin)]
-    if not accepted or min(o.cost for o in accepted) > min(attempt.cost for attempt in attempts):
-        unstable = {f"{o.cost:.6g}": o.vector for o in optima if o not in accepted}
+    rival = _best_feasible(problem, stable)
+    optima = sorted((attempt for attempt in attempts if attempt.converged), key=lambda attempt: attempt.cost)
+    candidates = [optimum for optimum in optima if decays(plant, optimum.vector, margin)]
+    if not (candidates and candidates[0] is optima[0] and _stands(problem, candidates[0], rival)):
+        unstable = {f"{o.cost:.6g}": o.vector for o in optima if o not in candidates}
         starts = [*promising(problem, stable, max(len(attempts) // 2, 1)), *unstable.values()]
         ends = (best_stable_from(problem, start, margin) for start in tracked(starts, "Keeping stable"))
-        accepted += [end for end in ends if end is not None]
-    if not accepted and not problem.feasible(stable).any():
-        nearest = SteadyState(plant.at(min(optima, key=lambda o: o.cost).vector if optima else known[-1]))
-        raise SolveError(
-            f"No stable steady state was found within the limits. The best without that demand is at "
-            f"{nearest.quote(problem.free)}. {nearest.stability_note()} Stabilise it with a controller.",
-            nearest,
-        )
-    if not accepted:
-        raise unfinished(problem, attempts, promising(problem, stable, 1)[0])
-    return _confirmed_best(problem, accepted, stable)
+        candidates += [end for end in ends if end is not None]
+    best = _best_local_optimum(candidates)
+    if best is not None and _stands(problem, best, rival):
+        return best
+    if rival is not None:
+        raise unfinished(problem, attempts, rival)
+    raise never_stable(problem, optima[0].vector if optima else known[-1])
+
+
+def _best_local_optimum(attempts: Sequence[Candidate]) -> Candidate | None:
+    optima = sorted((attempt for attempt in attempts if attempt.converged), key=lambda attempt: attempt.cost)
+    return next((optimum for optimum in optima if not optimum.optimality.is_saddle), None)
+
+
+def _best_feasible(problem: SteadyProblem, vectors: Array) -> Array | None:
+    feasible = vectors[problem.feasible(vectors)]
+    return feasible[np.argmin(problem.assess(feasible)[0])] if len(feasible) else None
+
+
+def _stands(problem: SteadyProblem, best: Candidate | None, rival: Array | None) -> bool:
+    """Whether ``best`` is a true minimum that the feasible steady state ``rival`` does not beat."""
+    if best is None or best.optimality.is_saddle:
+        return False
+    return rival is None or not best.is_worse_than(problem.assess(rival[None])[0][0])
 
 
 def _account(attempts: Sequence[Candidate], best: Candidate, seed: int) -> str:
-    tolerance = _SAME_COST * best.solution.scales.objective
-    agreeing = sum(attempt.converged and abs(attempt.cost - best.cost) <= tolerance for attempt in attempts)
-    reached = f"{agreeing} reached this point" if agreeing else "this is the best stable point near them"
+    agreeing = sum(
+        a.converged and not (a.is_worse_than(best.cost) or best.is_worse_than(a.cost)) for a in attempts
+    )
+    reached = f"{agreeing} reached this point" if agreeing else "a search near the best of them led here"
     ran = f"IPOPT ran from {len(attempts)} starts (seed {seed})"
     return f"{ran}; {reached}. That is no proof of a global optimum."

@@ -6,13 +6,11 @@ from ..analysis.steady_state import SteadyState
 from ..arrays import Array
 from ..model.plant import Plant
 from ..solvers.box import Box
+from .descent import descend
 from .modes import critical_modes
 from .steady_problem import Candidate, SteadyProblem
 
 _MARGIN_SHARE = 1e-4
-_FIRST_RADIUS = 0.1
-_LEAST_RADIUS = 1e-4
-_MOST_MOVES = 30
 _EXCHANGES = 4
 
 
@@ -36,22 +34,7 @@ def best_stable_from(problem: SteadyProblem, start: Array, margin: float) -> Can
     acceptable = problem.feasible(start[None])[0] and decays(problem.plant, start, margin)
     if not acceptable:
         return _stabilised(problem, start, problem.box, margin)
-    centre, cost, radius = start, problem.assess(start[None])[0][0], _FIRST_RADIUS
-    for _ in range(_MOST_MOVES):
-        point, box = centre[problem.positions], problem.box
-        reach = radius * np.fmin(
-            np.abs(point) + problem.plant.scales[problem.positions], box.upper - box.lower
-        )
-        trial = _stabilised(problem, centre, Box(box.clip(point - reach), box.clip(point + reach)), margin)
-        if trial is None or trial.cost > cost + 1e-6 * trial.solution.scales.objective:
-            radius /= 4
-            if radius < _LEAST_RADIUS:
-                break
-        elif (np.abs(trial.vector[problem.positions] - point) <= 0.999 * reach).all():
-            return trial
-        else:
-            centre, cost, radius = trial.vector, trial.cost, 2 * radius
-    return None
+    return descend(problem, start, lambda centre, region: _stabilised(problem, centre, region, margin))
 
 
 def _stabilised(problem: SteadyProblem, start: Array, region: Box, margin: float) -> Candidate | None:

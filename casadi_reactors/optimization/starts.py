@@ -9,7 +9,6 @@ from ..solvers.steady import settle
 from .steady_problem import SteadyProblem
 
 _SAMPLES_A_START = 24
-_APART = 0.1
 
 
 def survey(problem: SteadyProblem, starts: int, seed: int) -> Array:
@@ -25,18 +24,23 @@ def survey(problem: SteadyProblem, starts: int, seed: int) -> Array:
 
 
 def promising(problem: SteadyProblem, vectors: Array, count: int) -> Array:
-    """The best ``count`` rows that are not close together. Feasible ones come first, then the nearly so."""
+    """The ``count`` best starts. Feasible rows rank first, then the nearly so.
+
+    A row that beats its neighbours stands for a hill of its own, and comes before a better one that does
+    not: the topographical method of Törn and Viitanen (1994).
+    """
+    if len(vectors) <= count:
+        return vectors
     costs, values = problem.assess(vectors)
     shortfall = np.nan_to_num(np.maximum(-problem.room(values), 0.0), nan=np.inf).sum(axis=1)
-    # Ranks measure distance without units, and are not swayed by a far outlier.
-    places = np.argsort(np.argsort(vectors[:, problem.positions], axis=0), axis=0) / max(len(vectors), 1)
-    spread = np.ptp(vectors[:, problem.positions], axis=0) if len(vectors) else np.zeros(places.shape[1])
-    places = places[:, spread > 1e-6 * problem.plant.scales[problem.positions]]
-    chosen: list[int] = []
-    for row in np.lexsort((np.nan_to_num(costs, nan=np.inf), shortfall)):
-        if (
-            len(chosen) < count
-            and (np.abs(places[chosen] - places[row]).max(axis=1, initial=0) > _APART).all()
-        ):
-            chosen.append(int(row))
-    return vectors[chosen]
+    ranked = vectors[np.lexsort((np.nan_to_num(costs, nan=np.inf), shortfall))]
+
+    # Distance is counted in ranks, which have no unit and are not swayed by a far outlier.
+    points = np.round(ranked[:, problem.positions] / problem.plant.scales[problem.positions], 6)
+    places = np.column_stack([np.searchsorted(np.sort(values), values) for values in points.T])
+    nearer_than_a_better = np.full(len(ranked), len(ranked))
+    for row in range(1, len(ranked)):
+        distances = np.abs(places - places[row]).max(axis=1)
+        nearer_than_a_better[row] = (distances < distances[:row].min()).sum()
+    is_summit = nearer_than_a_better > 2 * len(problem.free)
+    return np.vstack([ranked[is_summit], ranked[~is_summit]])[:count]

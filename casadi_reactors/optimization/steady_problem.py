@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,8 @@ from .modes import Mode, mode_equations
 
 _RESCALINGS = 4
 _STEADY_TOLERANCE = 1e-7
+_RUNAWAY = 1e7
+_SAME_COST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,9 @@ class Candidate:
     @property
     def cost(self) -> float:
         return self.solution.objective
+
+    def is_worse_than(self, cost: float) -> bool:
+        return bool(self.cost > cost + _SAME_COST * self.solution.scales.objective)
 
     @cached_property
     def entries(self) -> dict[int, str]:
@@ -105,7 +111,14 @@ class SteadyProblem:
             settled = solution.converged and drift < 1.5 and self.is_steady(vector)
             if settled or not solution.converged:
                 break
-        return Candidate(self, nlp, solution, vector, settled)
+        return Candidate(self, nlp, solution, vector, settled and not self.runaways(vector))
+
+    def runaways(self, vector: Array) -> list[str]:
+        """The variables that have gone decades beyond their scale, on a side without a bound."""
+        values = vector[self.positions]
+        unbounded = np.isinf(np.where(values > 0, self.box.upper, self.box.lower))
+        far = np.abs(values) > _RUNAWAY * self.plant.scales[self.positions]
+        return list(compress(self.decisions, unbounded & far))
 
     def is_steady(self, vector: Array) -> bool:
         return bool(steady_violations(self.plant, vector[None]).max(initial=0.0) < _STEADY_TOLERANCE)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..data.units import format_quantity
 from .style import COLOUR_MAP, COLOURS, GREY, AxesLike, legend, literal, name_axes, panels
 
@@ -19,7 +19,7 @@ _ON_THE_LIMIT = -1e-7
 
 @dataclass(frozen=True)
 class Landscape:
-    """``heights`` and ``room`` lie on the grid of ``axes``; room is negative where a limit is broken.
+    """``heights`` and ``room`` lie on the grid of ``axes``. Room has a layer a limit, negative where broken.
 
     ``optimum`` and each of ``marks`` hold the coordinates and then the height.
     """
@@ -30,6 +30,10 @@ class Landscape:
     room: Array
     optimum: Sequence[float]
     marks: Mapping[str, Array]
+
+    @property
+    def feasible(self) -> Mask:
+        return np.asarray((self.room >= _ON_THE_LIMIT).all(axis=-1) & np.isfinite(self.heights))
 
 
 def plot_landscapes(views: Sequence[Landscape], heading: str, ax: AxesLike) -> Figure:
@@ -53,24 +57,23 @@ def plot_landscapes(views: Sequence[Landscape], heading: str, ax: AxesLike) -> F
 
 
 def _draw_slice(ax: Axes, view: Landscape, heading: str) -> None:
-    feasible = view.room >= _ON_THE_LIMIT
-    if not feasible[np.isfinite(view.heights)].all():
+    if not view.feasible[np.isfinite(view.heights)].all():
         ax.plot(view.axes[0], view.heights, ":", color=GREY, label="limit broken")
-    ax.plot(view.axes[0], np.where(feasible, view.heights, np.nan), color=COLOURS[0])
+    ax.plot(view.axes[0], np.where(view.feasible, view.heights, np.nan), color=COLOURS[0])
     name_axes(ax, view.labels[0], heading)
 
 
 def _draw_map(ax: Axes, view: Landscape, heading: str) -> None:
-    heights, room = view.heights.T, np.clip(view.room.T, -1e3, 1e3)
-    shown = np.append(heights[(room >= _ON_THE_LIMIT) & np.isfinite(heights)], view.optimum[-1])
+    shown = np.append(view.heights[view.feasible], view.optimum[-1])
     # The poorest tenth would take most of the colours.
     low, high = np.percentile(shown, [10, 90])
     levels = MaxNLocator(12).tick_values(min(low, view.optimum[-1]), max(high, view.optimum[-1]))
-    filled = ax.contourf(*view.axes, heights, levels, cmap=COLOUR_MAP, extend="both")
+    filled = ax.contourf(*view.axes, view.heights.T, levels, cmap=COLOUR_MAP, extend="both")
     ax.figure.colorbar(filled, ax=ax, label=literal(heading))
-    if (room < _ON_THE_LIMIT).any():
-        ax.contourf(*view.axes, room, [-2e3, _ON_THE_LIMIT], colors=[_BROKEN])
-        ax.contour(*view.axes, room, [_ON_THE_LIMIT], colors="black", linewidths=0.8, linestyles="solid")
-        ax.fill([], [], color=_BROKEN, label="limit broken")
+    # Each limit is drawn alone: the least of them has creases, which would make the border ragged.
+    for room in view.room.T:
+        if (room < _ON_THE_LIMIT).any():
+            ax.contourf(*view.axes, room, [np.nanmin(room) - 1, _ON_THE_LIMIT], colors=[_BROKEN])
+            ax.fill([], [], color=_BROKEN, label="limit broken")
     ax.grid(False)
     name_axes(ax, *view.labels)

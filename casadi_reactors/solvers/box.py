@@ -49,13 +49,15 @@ def bounds_of(plant: Plant) -> Box:
 
 @np.errstate(all="ignore")
 def sample_box(box: Box, centre: Array, scales: Array, count: int, rng: np.random.Generator) -> Array:
-    """``count`` points of a Latin hypercube, one a row.
+    """``count`` points from two Latin hypercubes, one a row.
 
     On a closed range every other point is spread evenly. The rest, and all on an open range, gather around
     ``centre`` with tails that reach over decades, so that generous bounds do not hide what is near.
     """
-    ranks = rng.permuted(np.tile(np.arange(count)[:, None], len(centre)), axis=0)
-    shares = (ranks + rng.uniform(0.05, 0.95, ranks.shape)) / count
+    shares = np.empty((count, len(centre)))
+    for half in (shares[::2], shares[1::2]):
+        ranks = rng.permuted(np.indices(half.shape)[0], axis=0)
+        half[:] = (ranks + rng.uniform(0.05, 0.95, half.shape)) / len(half)
     offsets = np.tan(np.pi * (shares - 0.5))
     factors = np.exp(np.clip(offsets, -_WIDEST_FACTOR, _WIDEST_FACTOR))
 

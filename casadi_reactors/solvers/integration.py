@@ -9,6 +9,7 @@ from ..arrays import Array, Indices
 from ..data.units import format_quantity
 from ..errors import SolveError
 from ..model.signals import Drive
+from ..model.singularity import singular_laws
 from .batch import evaluate_rows
 from .consistency import consistent, describe_arguments, nearby_consistent, residuals_at
 from .sundials import Accuracy, given_values, piece_parameters, run_piece, run_restarting
@@ -97,6 +98,7 @@ class Integration:
                 roots = nearby_consistent(self.plant, reached)
                 if stop == end or roots.converged[0]:
                     t, vector = stop, (roots.points if roots.converged[0] else reached)[0]
+                    length *= 1.25
                     continue
             length, failures = length / 2, failures + 1
             if failures > _MOST_FAILURES or length < 1e-7 * (t - start) or t + length == t:
@@ -130,10 +132,11 @@ class Integration:
         else:
             row = np.argmax(np.abs(rates) / (np.abs(vector[:nx]) + plant.scales[:nx]))
             reason = "runs away or chatters. Look for a singularity, or smooth a switch in the equations"
-        return (
+        stopped = (
             f"The integration stopped at {self._when(t)}, where {plant.equations.residual_name(row)} "
             f"{reason}. There {describe_arguments(plant, row)}."
         )
+        return " ".join([stopped, *singular_laws(plant)])
 
     def _when(self, t: float) -> str:
         return f"t = {format_quantity(t, self.plant.time_unit, digits=6)}"

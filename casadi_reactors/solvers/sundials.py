@@ -11,11 +11,15 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array, dense
+from ..model.plant import Plant
 from ..model.signals import Drive
 from .guard import guarded
 
 # Formulas are read this far inside a piece, relative to t, to stay on its side of a jump.
 _INSIDE = 1e-13
+# An algebraic variable near zero is often a small difference of large terms, so it gets a looser absolute
+# tolerance. It gets it through its scale, since ``abstolv`` breaks the sensitivity equations.
+_ALGEBRAIC_SLACK = 1e4
 
 
 @dataclass(frozen=True)
@@ -25,23 +29,27 @@ class Accuracy:
     rtol: float
     cautious: bool = False
 
-    def options(self, states: int, algebraics: int) -> dict[str, Any]:
-        # States are followed five decades below their scale, where traces such as radicals live.
-        absolute = self.rtol * (1e-3 if self.cautious else 1e-5)
+    def options(self, algebraics: int) -> dict[str, Any]:
         options: dict[str, Any] = {
             "reltol": self.rtol,
-            "abstol": absolute,
-            "max_num_steps": 10_000 if self.cautious else 50_000,
+            # States are followed five decades below their scale, where traces such as radicals live.
+            "abstol": self.rtol * (1e-3 if self.cautious else 1e-5),
+            "max_num_steps": 3_000 if self.cautious else 50_000,
             "show_eval_warnings": False,
             "disable_internal_warnings": True,
             "enable_reverse": False,  # the adjoints of IDAS are wrong by up to 1 %
         }
         if algebraics:
-            options["abstolv"] = [absolute] * states + [self.rtol * 0.1] * algebraics
             options["first_time"] = 1e-3
         if algebraics and self.cautious:
             options |= {"calc_ic": False, "step0": 1e-24, "suppress_algebraic": True}
         return options
+
+
+def integrator_scales(plant: Plant) -> tuple[Array, Array]:
+    """What x and z are divided by."""
+    x_scales, z_scales, _ = plant.split(plant.scales)
+    return x_scales, _ALGEBRAIC_SLACK * z_scales
 
 
 def piece_parameters(drive: Drive, p: Array, starts: Array, ends: Array, time_units: Array) -> Array:
@@ -69,7 +77,7 @@ def scaled_dae(drive: Drive) -> dict[str, ca.SX]:
 
     def build() -> dict[str, ca.SX]:
         equations, given = drive.plant.equations, given_values(drive)
-        x_scales, z_scales, _ = (ca.DM(part) for part in drive.plant.split(drive.plant.scales))
+        x_scales, z_scales = (ca.DM(part) for part in integrator_scales(drive.plant))
         clock, parameters = given.sx_in()
         x, z = ca.SX.sym("x", equations.nx), ca.SX.sym("z", equations.nz)
         ode, alg, _ = equations.function(x * x_scales, z * z_scales, given(clock, parameters))
@@ -93,7 +101,7 @@ def integrator(drive: Drive, grid: Array, accuracy: Accuracy) -> ca.Function:
 
     def build() -> ca.Function:
         equations = drive.plant.equations
-        options = accuracy.options(equations.nx, equations.nz)
+        options = accuracy.options(equations.nz)
         if drive.formulas:
             # A plant at rest lets the steps grow until one jumps over a smooth pulse.
             options["max_step_size"] = float(np.diff(grid, prepend=0.0).max())
@@ -107,7 +115,7 @@ def run_piece(drive: Drive, vector: Array, times: Array, accuracy: Accuracy) -> 
     """(x, z) at ``times[1:]``, which span no breakpoint, from ``vector``; ``None`` on a failure."""
     plant = drive.plant
     x, z, p = plant.split(vector)
-    x_scales, z_scales, _ = plant.split(plant.scales)
+    x_scales, z_scales = integrator_scales(plant)
     time_unit = np.diff(times).min()
     grid = _significant((times[1:] - times[0]) / time_unit)
     time_unit = (times[-1] - times[0]) / grid[-1]
@@ -133,7 +141,7 @@ def run_restarting(drive: Drive, vector: Array, times: Array, accuracy: Accuracy
         end = step(x0=x, z0=z, p=parameters)
         return ca.Function("step", [start, parameters], [ca.vertcat(end["xf"], end["zf"])]).mapaccum(count)
 
-    scales = plant.scales[: nx + nz]
+    scales = np.concatenate(integrator_scales(plant))
     parameters = piece_parameters(drive, plant.split(vector)[2], times[:-1], times[1:], np.diff(times))
     with guarded():
         function = plant.equations.compiled(("restarting", drive.form, count, accuracy), build)

@@ -1,0 +1,24 @@
+name: casadi-reactors
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - charset-normalizer>=3.3
+  - cloudpickle>=3
+  - jinja2>=3.1
+  - lazy-loader>=0.4
+  - loky>=3.4
+  - matplotlib>=3.8
+  - numpy>=2.0
+  - pandas>=2.2
+  - pint>=0.24.4
+  - pydantic>=2.7
+  - python-calamine>=0.3
+  - rich>=13.7
+  - scipy>=1.13
+  - typer>=0.16
+  - pip
+  - pip:
+      # The wheel brings IPOPT, SUNDIALS and fatrop.
+      - casadi>=3.8,<4
+      - --editable .
