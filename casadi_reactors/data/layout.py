@@ -41,10 +41,12 @@ def find_layout(rows: Sequence[Row], header_line: int | None = None) -> Layout |
     names[0] = names[0].lstrip("#% ")
     start = header + 1
     for position, row in enumerate(rows[start:], start):
+        if not any(row):
+            continue
         if _is_units_row(row):
             units = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", tidy(cell).lstrip("# ")) for cell in row]
             names = list(map(_with_unit, names, units + [""] * len(names)))
-        elif value_positions(row) or (any(row) and header_line is None):
+        elif value_positions(row) or header_line is None:
             break
         start = position + 1
     return Layout(names, start)

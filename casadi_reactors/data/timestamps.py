@@ -52,7 +52,7 @@ def read_timestamps(column: pd.Series, day_first: bool | None) -> pd.Series:
             return pd.to_datetime(text, format="ISO8601")
         except ValueError:
             pass  # not every cell is as regular as the first
-    parts = text.str.extract(_STAMP)
+    parts = _taken_apart(text)
     if parts["date"].isna().all():
         return _without_date(parts, column)
     days = {date: _day(date, first) for date, first in _day_orders(parts["date"], column, day_first).items()}
@@ -71,8 +71,26 @@ def _as_text(cell: object) -> str:
     return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
 
 
+def _taken_apart(text: pd.Series) -> pd.DataFrame:
+    """The groups of `_STAMP`. A long log repeats its dates and its times of day, though not the pairs."""
+    space = text.dropna().iloc[0].find(" ")
+    if space > 0:
+        dates, times = _groups(text.str[:space]), _groups(text.str[space:])
+        if (dates["date"].notna() & times["hours"].notna() & text.str[space].eq(" ")).all():
+            return times.assign(date=dates["date"])
+    return _groups(text)
+
+
+def _groups(text: pd.Series) -> pd.DataFrame:
+    codes, distinct = pd.factorize(text, use_na_sentinel=False)
+    groups = pd.Series(distinct, dtype=object).str.extract(_STAMP)
+    groups["fraction"] = groups["fraction"].map(lambda digits: f"0.{digits}", na_action="ignore")
+    numbers = dict.fromkeys(["hours", "minutes", "seconds", "fraction"], float)
+    return groups.astype(numbers).iloc[codes].set_axis(text.index)
+
+
 def _since_midnight(parts: pd.DataFrame) -> pd.Series:
-    hours, minutes, seconds = (parts[name].astype(float) for name in ("hours", "minutes", "seconds"))
+    hours, minutes, seconds = parts["hours"], parts["minutes"], parts["seconds"]
     if parts["half"].notna().any():
         afternoon = parts["half"].isin(["p", "P"])
         hours = hours.where(parts["half"].isna(), hours % 12 + 12 * afternoon)
@@ -81,8 +99,7 @@ def _since_midnight(parts: pd.DataFrame) -> pd.Series:
 
 
 def _fraction(parts: pd.DataFrame) -> pd.Series:
-    seconds = parts["fraction"].map(lambda digits: f"0.{digits}", na_action="ignore").astype(float)
-    return pd.to_timedelta(seconds.fillna(0).mul(1e6).round().astype(int), unit="us")
+    return pd.to_timedelta(parts["fraction"].fillna(0).mul(1e6).round().astype(int), unit="us")
 
 
 def _without_date(parts: pd.DataFrame, column: pd.Series) -> pd.Series:

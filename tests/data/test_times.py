@@ -66,7 +66,9 @@ def test_dates_and_times_in_two_columns(tmp_path):
 )
 def test_doubtful_times_are_refused_until_an_option_settles_them(tmp_path, times, option, expected):
     path = log(tmp_path, *times)
-    with pytest.raises(InputError, match=rf"log.csv, line \d, column 'time'.*ambiguous.*{[*option][0]}="):
+    with pytest.raises(
+        InputError, match=rf"log.csv, line \d, column 'time'.*ambiguous.*{next(iter(option))}="
+    ):
         minutes(path)
     assert np.diff(minutes(read_table(path, **option))) == pytest.approx([expected])
 
