@@ -1,0 +1,1 @@
+"""One function over many cases, on the cores of this machine or on a Dask cluster."""

@@ -1,0 +1,125 @@
+"""One function over a table of cases."""
+
+import contextlib
+import inspect
+import os
+from collections.abc import Callable, Generator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...errors import InputError, SolveError, listing
+from ...progress import tracked
+from .cases import Cases, read_cases
+from .dispatch import MOST_DEATHS, dispatch
+from .fingerprint import fingerprint
+from .journal import open_journal
+from .packing import pack_function
+from .pools import Cluster, Processes
+from .worker import ERROR, WARNING, Row, run_case
+
+_FATAL = f"The worker died {MOST_DEATHS} times during this case, which may crash or run out of memory."
+
+
+def sweep(
+    function: Callable[..., Any],
+    cases: Cases,
+    scheduler: Any = None,
+    *,
+    workers: int | None = None,
+    save: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Call ``function(**case)`` for each row of ``cases``, on all cores or on a Dask cluster::
+
+        def peak(T_c):
+            return {"T_max": simulate(plant.replace(T_c=T_c), times)["T"].max()}
+
+        sweep(peak, grid_cases({"T_c": np.linspace(290, 310, 200)}))
+
+    Build plants outside the function: each worker then compiles them once. Workers get copies of what the
+    function captures, so its changes to them are not seen here. Pass the seed of random numbers as a case.
+
+    Args:
+        function: Any function, lambda or closure. It returns a mapping, one value, or a result.
+        cases: A DataFrame, a list of mappings, or a mapping of equally long lists.
+        scheduler: The address of a Dask scheduler, ``"tcp://host:8786"``, or a Dask client.
+        workers: The number of local processes, by default one a core. With 0 the cases run in this process.
+        save: A file that takes each case as it finishes. The same call resumes from it.
+
+    Returns:
+        The cases in their order, with a column for each returned key. ``error`` holds the message of a case
+        that failed, whose values are NaN, and None otherwise. If any case warned, ``warning`` holds the text.
+    """
+    table = read_cases(cases)
+    _check_request(function, table, scheduler, workers)
+    arguments = table.to_dict("records") if len(table.columns) else [{}] * len(table)
+    with contextlib.ExitStack() as stack:
+        journal = None
+        if save is not None:
+            identity = {"function": fingerprint(function), "cases": fingerprint(arguments)}
+            journal = stack.enter_context(open_journal(Path(save).expanduser(), identity))
+        rows = dict(journal.rows) if journal else {}
+        remaining = [position for position in range(len(table)) if position not in rows]
+        finished = _run(function, arguments, remaining, scheduler, workers)
+        stack.callback(finished.close)
+        try:
+            for position, row in tracked(finished, "Sweeping", len(remaining)):
+                rows[position] = {ERROR: _FATAL} if row is None else row
+                if journal and row is not None:
+                    journal.add(position, row)
+        except SolveError as error:
+            raise SolveError(str(error), _assemble(table, rows)) from None
+    return _assemble(table, rows)
+
+
+def _check_request(function: Any, cases: pd.DataFrame, scheduler: Any, workers: int | None) -> None:
+    if not callable(function):
+        raise InputError(f"sweep takes a function first, not a {type(function).__name__}.")
+    if workers is not None and scheduler is not None:
+        raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")
+    if workers is not None and not (pd.api.types.is_integer(workers) and workers >= 0):
+        raise InputError(f"workers must be a whole number from 0 up, not {workers!r}.")
+    try:
+        if len(cases):
+            inspect.signature(function, follow_wrapped=False).bind(**dict.fromkeys(cases.columns))
+    except TypeError as error:
+        raise InputError(
+            f"The function does not fit the cases ({listing(cases.columns)}): {error}."
+        ) from None
+    except ValueError:
+        pass  # a compiled function may not tell its signature
+
+
+def _run(
+    function: Callable[..., Any],
+    cases: Sequence[Mapping[str, Any]],
+    positions: Sequence[int],
+    scheduler: Any,
+    workers: int | None,
+) -> Generator[tuple[int, Row | None], None, None]:
+    if workers == 0 or not positions:
+        yield from ((position, run_case(function, cases[position])) for position in positions)
+        return
+    packed = pack_function(function)
+    pool = Processes(packed, workers) if scheduler is None else Cluster(packed, scheduler)
+    with contextlib.closing(pool):
+        yield from dispatch(pool, cases, positions)
+
+
+def _assemble(cases: pd.DataFrame, finished: Mapping[int, Row]) -> pd.DataFrame:
+    rows = [finished.get(position, {ERROR: "The case was not run."}) for position in range(len(cases))]
+    results = pd.DataFrame(rows, cases.index).drop(columns=[ERROR, WARNING], errors="ignore")
+    solved = [ERROR not in row for row in rows]
+    for column in [ERROR, WARNING] if any(WARNING in row for row in rows) else [ERROR]:
+        results[column] = pd.Series([row.get(column) for row in rows], cases.index, dtype=object)
+
+    shared = cases.columns.intersection(results.columns).difference([ERROR, WARNING])
+    echoed = [name for name in shared if _equal(cases[name][solved], results[name][solved])]
+    results = results.drop(columns=echoed)
+    renamed = cases.rename(columns={name: f"{name}_case" for name in results})
+    return pd.concat([renamed, results], axis=1)
+
+
+def _equal(given: pd.Series, returned: pd.Series) -> bool:
+    return bool(given.astype(object).equals(returned.astype(object)))
