@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import SolveError
 from ..model.equations import Equations
 from ..model.plant import Plant
@@ -160,3 +160,12 @@ def sizes_of(plant: Plant, rows: Array) -> Array:
     """For each column of ``rows``, which begin as the plant's vector does, its peak if it has one."""
     peaks, scales = np.abs(rows).max(axis=0), plant.scales[: rows.shape[1]]
     return np.where(peaks > _AT_REST * scales, np.maximum(peaks, _SMALLEST_SIZE * scales), scales)
+
+
+def defined_at(plant: Plant, vector: Array, values: Array, others: ca.SX) -> Mask:
+    """Whether the model and ``others`` are numbers, with one unknown at a time moved to its ``values``."""
+    equations = plant.equations
+    function = ca.Function("defined", [equations.symbols], [ca.vertcat(equations.residuals, others)])
+    probes = np.tile(vector, (len(values), 1))
+    np.fill_diagonal(probes, values)
+    return np.asarray(np.isfinite(evaluate_rows(function, probes)[0]).all(axis=1))

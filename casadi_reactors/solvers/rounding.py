@@ -1,5 +1,6 @@
 """Kinks and switches rounded off, so that Newton's method does not cycle around them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..model.equations import Equations, column, entries
 from .batch import evaluate_rows
 
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE)
+_SHARP = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
 _CLOSE = 0.05  # of a range
 _STEADY = 1e-3  # of its size: the range granted to an argument that does not move
 
@@ -44,12 +46,18 @@ def rounded(
     code = ca.Function("code", [symbols], [whole], {"cse": True})
     gaps = _gaps(code, symbols, rows)
     ranges = np.maximum(np.ptp(gaps, axis=0), _STEADY * np.abs(gaps).max(axis=0))
-    widths = iter((share * np.where(ranges > 0, ranges, _STEADY)).tolist())
+    ranges[ranges == 0] = _STEADY
+    widths = iter((share * ranges).tolist())
 
     def round_off(operation: int, operands: list[Any]) -> Any:
         if operation in _KINKS:
-            return _rounded_kink(operation, operands, next(widths))
-        return _blend(operation, operands)
+            width = next(widths)
+            return (
+                _apply(operation, operands)
+                if math.isnan(width)
+                else _rounded_kink(operation, operands, width)
+            )
+        return _apply(operation, operands) if operands[0].op() in _SHARP else _blend(operation, operands)
 
     smooth = _rebuilt(code, symbols, round_off)
     # A branch may be undefined where it is not taken. Such an equation keeps its switches.
@@ -64,17 +72,22 @@ def rounded(
 
 
 def _gaps(code: ca.Function, symbols: ca.SX, rows: Array) -> Array:
-    """A column for each kink in turn: the difference at whose zero it switches."""
+    """A column for each kink in turn: the difference at whose zero it switches.
+
+    It is NaN for a comparison of magnitudes. That picks a pivot, and a blend of two pivots can be singular.
+    """
     gaps: list[Any] = []
+    pivots: list[bool] = []
 
     def note(operation: int, operands: list[Any]) -> Any:
         if operation in _KINKS:
             gaps.append(operands[0] - sum(operands[1:]))
+            pivots.append(operation in _SHARP and any(side.is_op(ca.OP_FABS) for side in operands))
         return _apply(operation, operands)
 
     _rebuilt(code, symbols, note)
     values = evaluate_rows(ca.Function("gaps", [symbols], [column(gaps)]), rows)[0]
-    return np.where(np.isfinite(values), values, 0.0)
+    return np.where(pivots, np.nan, np.where(np.isfinite(values), values, 0.0))
 
 
 def _rounded_kink(operation: int, operands: list[Any], width: float) -> Any:

@@ -13,7 +13,7 @@ from .batch import evaluate_rows
 from .guard import guarded
 from .integration import Integration
 from .mesh import Mesh, radau
-from .sundials import Accuracy, given_values, integrator, piece_parameters
+from .sundials import Accuracy, given_values, integrator, integrator_scales, piece_parameters
 
 _RULE = radau(3)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -149,7 +149,7 @@ def _cross(drive: Drive, vector: Array, start: float, end: float, rtol: float) -
     """(x, z, p) at the `SHARES` of one interval, or NaN."""
     plant = drive.plant
     x, z, p = plant.split(vector)
-    x_scales, z_scales, _ = plant.split(plant.scales)
+    x_scales, z_scales = integrator_scales(plant)
     time_unit = (end - start) / _GRID[-1]
     piece = piece_parameters(drive, p, np.array([start]), np.array([end]), np.array([time_unit]))
     block = np.tile(vector, (len(SHARES), 1))

@@ -6,10 +6,8 @@ import casadi as ca
 import numpy as np
 
 from ...arrays import Array, dense
-from ...solvers.batch import evaluate_rows
 from ...solvers.box import Box
-from ...solvers.collocation import IPOPT_OPTIONS, Collocation, given_rows, sizes_of
-from ...solvers.consistency import residuals_at
+from ...solvers.collocation import IPOPT_OPTIONS, Collocation, defined_at, given_rows, sizes_of
 from ...solvers.constraints import Constraints
 from ...solvers.ipopt import Nlp, Solution
 from ...solvers.mesh import Mesh
@@ -152,9 +150,6 @@ class _Program:
         sides = []
         for side, outward in ((self.problem.box.lower, -1), (self.problem.box.upper, 1)):
             eased = side[:size] + outward * _LEEWAY * self.sizes[:size]
-            probes = np.tile(self.guess.rows[-1], (size, 1))
-            np.fill_diagonal(probes, eased)
-            costs = self.problem.function(ca.vertcat(self.problem.end_cost, self.problem.running_cost))
-            values = np.hstack([residuals_at(plant, probes), *evaluate_rows(costs, probes)])
-            sides.append(np.where(np.isfinite(values).all(axis=1), eased, side[:size]))
+            defined = defined_at(plant, self.guess.rows[-1], eased, ca.vertcat(*self.problem.expressions))
+            sides.append(np.where(defined, eased, side[:size]))
         return Box(*sides)

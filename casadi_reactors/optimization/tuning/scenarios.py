@@ -10,7 +10,7 @@ import pandas as pd
 from ...data.units import to_number
 from ...errors import InputError, listing
 from ...model.plant import Plant, Point
-from ...model.signals import Drive, Piecewise, SignalLike
+from ...model.signals import Drive, Piecewise, SignalLike, varies
 from ...model.variables import GIVEN_ROLES
 
 ScenarioLike: TypeAlias = Mapping[str, Any] | Point
@@ -64,7 +64,9 @@ def _read_scenario(
     named = {key: value for key, value in entry.items() if key not in settings} | dict(
         settings.get("values", {})
     )
-    signals = {key: value for key, value in named.items() if _varies(loop, key, value)}
+    signals = {
+        key: value for key, value in named.items() if varies(value) and loop.variable(key).role in GIVEN_ROLES
+    }
     plant = loop.replace({key: value for key, value in named.items() if key not in signals})
     signals |= settings.get("signals", {})
     noise = _noise_signals(plant, settings, horizon, name)
@@ -80,12 +82,6 @@ def _read_scenario(
 def _sets_variable(loop: Plant, key: str, value: object) -> bool:
     """A plant may have a variable called noise or seed. Only a mapping by names is then the setting."""
     return key in loop and not (isinstance(value, Mapping) and all(isinstance(name, str) for name in value))
-
-
-def _varies(loop: Plant, name: str, value: object) -> bool:
-    if isinstance(value, str):
-        return loop.variable(name).role in GIVEN_ROLES and Drive._is_formula(value)
-    return isinstance(value, Mapping | pd.Series | Piecewise)
 
 
 def _noise_signals(
