@@ -10,10 +10,17 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
+_FILLED_BY_CASADI = 2500  # entries; it is slow to write out the zeros of a larger sparse matrix
+
 
 def dense(matrix: Any) -> Array:
     """A CasADi matrix as a two-dimensional array."""
-    return np.asarray(ca.DM(matrix).full(), dtype=float)
+    matrix = matrix if isinstance(matrix, ca.DM) else ca.DM(matrix)
+    if matrix.numel() < _FILLED_BY_CASADI or matrix.is_dense():
+        return np.asarray(matrix.full(), dtype=float)
+    array = np.zeros(matrix.shape)
+    array[tuple(matrix.sparsity().get_triplet())] = matrix.nonzeros()
+    return array
 
 
 def flat(column: Any) -> Array:

@@ -134,6 +134,7 @@ def eigenvalues_of(matrix: Array) -> Eigenvalues:
         return np.full(size, np.nan, dtype=complex)
     rows, columns = np.nonzero((matrix != 0) | np.eye(size, dtype=bool))
     _, order, edges = ca.Sparsity.triplet(size, size, rows.tolist(), columns.tolist()).scc()
-    blocks = (order[start:end] for start, end in pairwise(edges))
-    values = np.concatenate([np.linalg.eigvals(matrix[np.ix_(block, block)]) for block in blocks])
-    return np.sort(values.astype(np.complex128))[::-1]
+    values = matrix.diagonal().astype(np.complex128)
+    for block in (order[start:end] for start, end in pairwise(edges) if end - start > 1):
+        values[block] = np.linalg.eigvals(matrix[np.ix_(block, block)])
+    return np.sort(values)[::-1]

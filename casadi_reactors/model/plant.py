@@ -197,11 +197,11 @@ class Plant:
         return cls(name, time_unit, description, equations, {v.name: v for v in variables}, frozen(values))
 
     def _settings(self, values: Any) -> Mapping[str, Quantity]:
+        if values is None or isinstance(values, Mapping | pd.Series):
+            return {} if values is None else dict(values)
         if isinstance(values, Point):
             # The point may belong to a held or connected form of this plant, which has other variables.
             other = values.plant
             settable = set(list(self.variables)[: len(self.vector)])
             return {n: v for n, v in zip(other.variables, other.evaluate(), strict=True) if n in settable}
-        if values is not None and not isinstance(values, Mapping | pd.Series):
-            raise InputError(f"replace takes a mapping or one steady state, not a {type(values).__name__}.")
-        return {} if values is None else dict(values)
+        raise InputError(f"replace takes a mapping or one steady state, not a {type(values).__name__}.")

@@ -67,7 +67,7 @@ def optimize(
     if not any(attempt.converged for attempt in attempts):
         known = np.vstack([known, _feasible_point(problem, beginnings, attempts)])
         attempts.append(problem.solve(known[-1]))
-    known = np.vstack([known, *(attempt.vector for attempt in attempts if problem.is_steady(attempt.vector))])
+    known = np.vstack([known, *(a.vector for a in attempts if a.converged or problem.is_steady(a.vector))])
 
     best = (_best_stable if stable and plant.equations.nx else _best)(problem, attempts, known)
     optimum = describe_optimum(best, _account(attempts, best, seed))

@@ -131,7 +131,8 @@ def describe_optimum(best: Candidate, search: str) -> Optimum:
     # An interior-point method ends a hair inside the bounds that bind.
     vector, on_bound = best.vector.copy(), optimality.active < len(problem.decisions)
     vector[problem.positions[optimality.active[on_bound]]] = limits[on_bound]
-    vector = vector if problem.is_steady(vector) else best.vector
+    if on_bound.any() and not problem.is_steady(vector):
+        vector = best.vector
     return Optimum(
         problem.plant.at(vector),
         goal=problem.goal.text,

@@ -71,7 +71,9 @@ class MatrixPattern:
     def solve(self, matrices: Array, right_sides: Array, sizes: Array) -> Array:
         """Solve each system, whose unknowns are about ``sizes``. One that cannot be solved gives NaN."""
         scaled, row_sizes = self.equilibrated(matrices, sizes)
-        scaled[:, self.diagonal] -= _REGULARISATION
+        # Relative to its column, the shift cannot hide an unknown whose slopes are all small.
+        column_sizes = np.maximum.reduceat(np.abs(scaled), self._column_starts[:-1], axis=1)
+        scaled[:, self.diagonal] -= _REGULARISATION * np.where(column_sizes > 0, column_sizes, 1.0)
         right_sides = right_sides / row_sizes
         if self.size <= _LARGEST_DENSE:
             with contextlib.suppress(np.linalg.LinAlgError):

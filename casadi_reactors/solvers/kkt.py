@@ -7,6 +7,7 @@ limits that coincide. So the active set is chosen here, and the optimality condi
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..arrays import Array, Indices, Mask, dense, flat
@@ -15,6 +16,7 @@ from .ipopt import Nlp, Solution
 _ACTIVE_SLACK = 1e-6
 _FLAT_CURVATURE = 1e-8
 _DEPENDENT = 1e-7
+_LARGEST_DENSE = 120
 
 
 @dataclass(frozen=True)
@@ -48,27 +50,25 @@ class Optimality:
 
 def analyse(nlp: Nlp, solution: Solution, equations: int, preferred: Mask) -> Optimality:
     """The first ``equations`` constraints are the model. Of limits that coincide, the ``preferred`` pays."""
-    from scipy import linalg, sparse
-
     scales, size = solution.scales, len(solution.variables)
     point = solution.variables / scales.variables
     p = np.concatenate([solution.parameters, scales.joined()])
     multipliers = np.zeros(len(solution.constraints))
     gradient, jacobian, constraint_slopes = nlp.derivatives(point, p, multipliers)[:3]
     gradient = flat(gradient)
-    rows = sparse.vstack([sparse.eye_array(size), jacobian.sparse()]).tocsr()
-    model = size + np.arange(equations)
+    rows = _matrix(ca.vertcat(ca.DM.eye(size), jacobian))
+    identity, model = rows[:size], size + np.arange(equations)
 
     active, at_upper = _active_set(solution, equations)
-    tangent = _tangent_space(rows[model])
+    tangent = _tangent_space(identity, rows[model])
     paying = active[_independent(rows[active] @ tangent, gradient @ tangent, at_upper, preferred[active])]
     binding = np.concatenate([model, paying])
     all_multipliers = np.zeros(rows.shape[0])
-    all_multipliers[binding] = _saddle_solve(sparse.eye_array(size), rows[binding], -gradient)[size:]
+    all_multipliers[binding] = _saddle_solve(identity, rows[binding], -gradient)[size:]
 
     objective_slopes, hessian, mixed = nlp.derivatives(point, p, all_multipliers[size:])[3:]
-    hessian = hessian.sparse()
-    free = tangent @ linalg.null_space(rows[paying] @ tangent) if paying.size else tangent
+    hessian = _matrix(hessian)
+    free = tangent @ np.linalg.qr((rows[paying] @ tangent).T, mode="complete").Q[:, len(paying) :]
     curvature = np.linalg.eigvalsh(free.T @ (hessian @ free)).min(initial=np.inf)
     variable_slopes = np.full((size, len(solution.parameters)), np.nan)
     if curvature > _FLAT_CURVATURE and variable_slopes.size:
@@ -102,13 +102,16 @@ def _active_set(solution: Solution, equations: int) -> tuple[Indices, Mask]:
     return active, multipliers[active] > 0
 
 
-def _tangent_space(model: Any) -> Array:
-    """An orthonormal basis of the directions that keep the sparse ``model`` rows at zero."""
-    from scipy import sparse
+def _matrix(matrix: ca.DM) -> Any:
+    """Sparse if it is large. For a small one SciPy's bookkeeping would cost more than IPOPT did."""
+    return dense(matrix) if matrix.size2() <= _LARGEST_DENSE else matrix.sparse().tocsr()
 
+
+def _tangent_space(identity: Any, model: Any) -> Array:
+    """An orthonormal basis of the directions that keep the ``model`` rows at zero."""
     count, size = model.shape
     probes = np.random.default_rng(0).normal(size=(size, size - count))
-    return np.asarray(np.linalg.qr(_saddle_solve(sparse.eye_array(size), model, probes)[:size]).Q)
+    return np.asarray(np.linalg.qr(_saddle_solve(identity, model, probes)[:size]).Q)
 
 
 def _independent(normals: Array, gradient: Array, at_upper: Mask, preferred: Mask) -> Mask:
@@ -129,10 +132,16 @@ def _independent(normals: Array, gradient: Array, at_upper: Mask, preferred: Mas
 
 def _saddle_solve(hessian: Any, rows: Any, top: Array, bottom: Array | None = None) -> Array:
     """Solve [[hessian, rowsᵀ], [rows, 0]] s = [top, bottom]."""
+    count = rows.shape[0]
+    right_side = np.concatenate([top, np.zeros((count, *top.shape[1:])) if bottom is None else bottom])
+    if isinstance(rows, np.ndarray):
+        matrix = np.block([[hessian, rows.T], [rows, np.zeros((count, count))]])
+        try:
+            return np.asarray(np.linalg.solve(matrix, right_side))
+        except np.linalg.LinAlgError:  # where branches cross, the model's rows depend on each other
+            return np.asarray(np.linalg.lstsq(matrix, right_side)[0])
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    count = rows.shape[0]
-    matrix = sparse.block_array([[hessian, rows.T], [rows, None]], format="csc")
-    bottom = np.zeros((count, *top.shape[1:])) if bottom is None else bottom
-    return np.asarray(splu(matrix).solve(np.concatenate([top, bottom])))
+    matrix = sparse.block_array([[hessian, rows.T], [rows, -1e-30 * sparse.eye_array(count)]], format="csc")
+    return np.asarray(splu(matrix).solve(right_side))

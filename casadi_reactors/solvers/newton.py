@@ -14,6 +14,7 @@ from .box import Box
 
 RESIDUAL_TOLERANCE = 1e-9
 _STEP_TOLERANCE = 1e-9
+_MULTIPLE_ROOT_TOLERANCE = 1e-4  # rounding keeps the steps this long at a cusp
 _ROUNDING = 1e-14
 _SINGULAR = 1e-13
 _NEGLIGIBLE = 1e-3  # of a scale: below this, errors count as absolute
@@ -107,7 +108,8 @@ class System:
             lengths = _length(steps, sizes)
             noise = _ROUNDING * self.pattern.term_sizes(usable, np.abs(points[at]))
             close = lengths < _STEP_TOLERANCE
-            arrived[at] = close | (np.abs(residuals[at]) <= noise).all(axis=1)
+            only_noise = (np.abs(residuals[at]) <= noise).all(axis=1)
+            arrived[at] = close | (only_noise & (lengths < _MULTIPLE_ROOT_TOLERANCE))
 
             trials = box.advance(points[at], damping[at, None] * steps)
             trial_residuals, trial_slopes = self.evaluate(trials, given[at])

@@ -31,6 +31,10 @@ def test_no_bounds_are_needed():
     assert len(cr.steady_states(plant)) == 3
 
 
+def test_a_huge_rate_that_cancels_does_not_hide_a_residual():
+    assert cr.steady_states(exothermic_cstr().with_bounds(theta=(40, 100)).replace(theta=60)) == []
+
+
 def test_van_de_vusse():
     (state,) = cr.steady_states(van_de_vusse())
     published = [2.14021053017, 1.09030436131, 114.191084421, 112.906592910]
