@@ -38,7 +38,7 @@ class Observability(Result):
         rank: The number of independent combinations of states that the measurements determine.
         indices: The feasible choices for `estimation.geometric`, those that correct the most states first and
             then by conditioning. A column for each measured variable holds its index, or 0 if it is left out.
-            ``complement`` names the states that follow the model, and ``stable`` is whether their error decays.
+            ``complement`` names the states left to the model; ``stable`` is whether their error decays.
         unobservable: The states that the measurements do not fully determine.
         eigenvalues: Those of the unobservable part.
         detectable: Whether that part is stable, so that its error dies out by itself.
@@ -74,9 +74,7 @@ class Observability(Result):
                 f"The measurements do not determine {listing(self.unobservable)}. That error {fate}."
             )
         if not self.along.empty:
-            notes.append(
-                f"Along the run the {_SMALLEST} falls to {self.along.min():.3g}, at t = {self.along.idxmin():g}."
-            )
+            notes.append(f"The {_SMALLEST} falls to {self.along.min():.3g}, at t = {self.along.idxmin():g}.")
         tables = {
             "Feasible indices": self.indices.head(_CHOICES_SHOWN),
             "Unobservable modes": pd.DataFrame({"eigenvalue": self.eigenvalues}),
@@ -130,7 +128,7 @@ def observability(
     def singular_values(at: Plant) -> Array:
         sizes = np.outer([model.variables[name].scale for name in seen.measured], rate ** np.arange(depth))
         rows = ObservabilityMap(at, seen.measured).gradients(dict.fromkeys(seen.measured, depth))
-        return np.linalg.svd(rows / sizes.reshape(-1, 1), compute_uv=False)
+        return np.asarray(np.linalg.svd(rows / sizes.reshape(-1, 1), compute_uv=False), dtype=float)
 
     weakest = {t: singular_values(at)[max(len(basis) - 1, 0)] for t, at in _points(model, along)}
     return Observability(
@@ -153,7 +151,7 @@ def observability(
 def _feasible_indices(seen: ObservabilityMap, rank: int, evenly: Mapping[str, int]) -> pd.DataFrame:
     """With many outputs only some choices are tried, and the even one always."""
     choices = (choice for total in range(rank, 0, -1) for choice in _partitions(total, len(seen.measured)))
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for choice in dict.fromkeys([tuple(evenly.values()), *islice(choices, _MOST_CHOICES)]) if rank else ():
         indices = dict(zip(seen.measured, choice, strict=True))
         if seen.smallest_singular_value(indices) > SINGULAR:

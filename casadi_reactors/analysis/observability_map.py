@@ -6,6 +6,7 @@ Numbers here are freed of units: a column is a state divided by its scale.
 import math
 from collections.abc import Mapping, Sequence
 from itertools import combinations
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -176,12 +177,12 @@ def is_linear(plant: Plant, measured: Sequence[str]) -> bool:
     return not ca.depends_on(slopes, equations.unknowns)
 
 
-def typical_rate(model: Plant) -> float:
-    """The median size of the eigenvalues that are not zero, or the fastest growth if that is more."""
+def typical_rate(model: Plant, side: Literal["lower", "higher"] = "lower") -> float:
+    """The median size of the nonzero eigenvalues, on ``side`` of a tie, or the fastest growth if more."""
     eigenvalues = eigenvalues_of(_finite(reduced_slopes(model, model.names("state"))[0]))
     rates = np.abs(eigenvalues)
     moving = rates[rates > _NEUTRAL * rates.max()]
-    return float(max(np.quantile(moving, 0.5, method="lower"), eigenvalues[0].real)) if moving.size else 1.0
+    return float(max(np.quantile(moving, 0.5, method=side), eigenvalues[0].real)) if moving.size else 1.0
 
 
 def _finite(numbers: Array) -> Array:

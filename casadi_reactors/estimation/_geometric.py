@@ -24,7 +24,7 @@ from ._chains import Chain
 from ._observer import Design, Observer, build_observer
 from ._settings import Setting, chosen, positive
 
-_SPEED_UP = 3.0
+_SPEED_UP = 2.0
 _TIME_CONSTANTS_TO_SETTLE = 4.0
 _NEIGHBOURS = 8
 _NEIGHBOURHOOD = 0.05  # of a scale
@@ -67,7 +67,7 @@ def geometric(
     Args:
         plant: The model. Its values are the first estimate.
         indices: For each measured variable, how many states it is to determine. See `observability`.
-        rate: ω, for all outputs or by name. The default is three times the plant's typical rate.
+        rate: ω, for all outputs or by name. The default is twice the plant's typical rate.
         damping: ζ, for all outputs or by name; 0.71 by default.
         integral: Whether all outputs, or which, get an integral state that removes their offset.
         measured: In place of ``indices``: the outputs, which then share all observable states evenly.
@@ -103,7 +103,7 @@ def geometric(
             rates[name] = _TIME_CONSTANTS_TO_SETTLE / (decay * times[name])
         chains[name] = Chain(
             index,
-            rates.get(name) or _SPEED_UP * typical_rate(model),
+            rates.get(name) or _SPEED_UP * typical_rate(model, "higher"),
             dampings[name],
             integral=name in summed,
             online=name not in sampled,
@@ -127,8 +127,8 @@ def _warn_if_unstable(observer: Observer) -> None:
     eigenvalues = eigenvalues_of(reduced_slopes(observer, observer.names("state"))[0])
     if eigenvalues[0].real > 1e-6 * np.abs(eigenvalues).max():
         warn(
-            f"The observer's error grows at the plant's values, at the rate {eigenvalues[0].real:.3g}. Raise the "
-            "rates, set exact=True, or choose indices that observability() lists as stable."
+            f"The observer's error grows at the plant's values, at the rate {eigenvalues[0].real:.3g}. "
+            "Raise the rates, set exact=True, or choose indices that observability() lists as stable."
         )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -124,7 +125,9 @@ class Jumps:
     def _tuned(self, name: str) -> Chain:
         """The chain with the observer's present gains, which may have been replaced since the design."""
         gains = {what: inner_name(what, name) for what in ("rate", "damping")}
-        present = {what: self._observer[gain] for what, gain in gains.items() if gain in self._observer}
+        present: dict[str, Any] = {
+            what: self._observer[gain] for what, gain in gains.items() if gain in self._observer
+        }
         return dataclasses.replace(self._observer.design.chains[name], **present)
 
 

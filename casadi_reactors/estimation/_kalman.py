@@ -50,7 +50,7 @@ def ekf(
         plant: The model. Its values are the first estimate.
         measured: The variables that are read on line. The laboratory may report any others.
         estimate: Parameters or disturbances to follow as extra states.
-        sigma: The standard deviations of readings and laboratory results, by name.
+        sigma: The standard deviations of readings and laboratory results, by name: numbers, or ``"3 %"``.
         drift: How far each state strays from the model in one unit of time, as a standard deviation.
         uncertainty: The standard deviation of each state's first estimate.
         period: The time between steps, which only `simulate` needs.
@@ -138,7 +138,7 @@ class Kalman:
             return memory
         rows, covariance = [self.unknown.index(name) for name in readings], memory["covariance"]
         values, slopes = (part[0, rows] for part in self._readout(memory["vector"][None]))
-        sigma = self.noise.sigma[rows]
+        sigma = np.array([self.noise.of(name, value) for name, value in readings.items()])
         errors, slopes = (np.array(list(readings.values())) - values) / sigma, slopes / sigma[:, None]
         gain = np.linalg.solve(slopes @ covariance @ slopes.T + np.eye(len(rows)), slopes @ covariance).T
         vector = moved(self._stepper, self.model, memory["vector"], gain @ errors * self.scales)

@@ -1,6 +1,7 @@
 """A geometric observer that is fed row by row."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import casadi as ca
 import numpy as np
@@ -72,7 +73,8 @@ class SampledObserver:
         self._unsettling = bool(equations.nz and self.given and ca.depends_on(equations.alg, inputs))
 
     def without(self, names: Sequence[str]) -> "SampledObserver":
-        return SampledObserver(self.observer.replace({inner_name("online", name): 0.0 for name in names}))
+        switched_off = self.observer.replace({inner_name("online", name): 0.0 for name in names})
+        return SampledObserver(cast(Observer, switched_off))
 
     def start(self, t: float) -> Memory:
         vector = self._stepper.settle(self.observer.vector)
@@ -101,7 +103,7 @@ class SampledObserver:
         troubles[0] = troubles[0] or memory["trouble"]
 
         values = with_outputs(self.observer, np.array(vectors[1:]))
-        for row in np.flatnonzero(values[:, self.observer.index(STRENGTH)] < self.observer[FLOOR]):
+        for row in np.flatnonzero(values[:, self.observer.index(STRENGTH)] < self.observer[FLOOR]).tolist():
             troubles[row] = "coasts, as the observability map is singular"
         predicted = self._predicted(np.array(vectors), np.diff(times))
         outputs = np.hstack([values[:, self._positions(self._shown)], predicted])

@@ -132,7 +132,7 @@ def unknown_names(model: Plant) -> list[str]:
 
 
 def held(values: Array, before: Array) -> Array:
-    """``values`` with each NaN replaced by the last number above it, or else by that in the row ``before``."""
+    """``values`` with each NaN replaced by the last number above it, starting from the row ``before``."""
     values = np.vstack([before, values])
     latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
     return np.take_along_axis(values, latest, axis=0)[1:]

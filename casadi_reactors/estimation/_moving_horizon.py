@@ -12,7 +12,7 @@ from ..data.units import Quantity
 from ..errors import InputError
 from ..model.plant import Plant
 from ..solvers.box import Box, bounds_of
-from ..solvers.collocation import Collocation, sizes_of
+from ..solvers.collocation import IPOPT_OPTIONS, Collocation, sizes_of
 from ..solvers.ipopt import Nlp
 from ..solvers.mesh import radau
 from ..solvers.rosenbrock import Path
@@ -54,7 +54,7 @@ def mhe(
         plant: The model. Its values are the first estimate.
         measured: The variables that are read on line. The laboratory may report any others.
         estimate: Parameters or disturbances to follow as extra states.
-        sigma: The standard deviations of readings and laboratory results, by name.
+        sigma: The standard deviations of readings and laboratory results, by name: numbers, or ``"3 %"``.
         drift: How far each state strays from the model in one unit of time, as a standard deviation.
         uncertainty: The standard deviation of each state's first estimate.
         horizon: The number of intervals in the window. Rows that lie far apart are joined by several.
@@ -76,9 +76,12 @@ def mhe(
 class MovingHorizon(Kalman):
     """A Kalman filter whose every correction is then improved over a window of nodes.
 
-    For each node the memory holds the vector there (``points``), the time since the node before (``lengths``),
-    the estimate before its readings and the root of that covariance (``priors``, ``spreads``), the root of the
-    covariance of the noise that ``entered`` since the node before, and its ``readings`` with their ``weights``.
+    For each node the memory holds:
+
+    - ``points``, the vector there, and ``lengths``, the time since the node before;
+    - ``priors``, the states before its readings, and ``spreads``, the root of their covariance;
+    - ``entered``, the root of the covariance of the noise since the node before;
+    - its ``readings`` and their ``weights``.
     """
 
     def __init__(self, model: Plant, measured: list[str], noise: Noise, horizon: int) -> None:
@@ -108,7 +111,7 @@ class MovingHorizon(Kalman):
         for name, value in readings.items():
             # Two readings of one variable at one time count as their mean.
             column = self.unknown.index(name)
-            weight = self.noise.sigma[column] ** -2
+            weight = self.noise.of(name, value) ** -2
             weights[-1, column] += weight
             values[-1, column] += (value - values[-1, column]) * weight / weights[-1, column]
         memory = memory | {"points": points, "readings": values, "weights": weights}
@@ -178,4 +181,6 @@ def _program(model: Plant, nodes: int, names: Sequence[str]) -> Nlp:
         ca.vec(motion.defects), ca.vec(ca.horzcat(motion.start - prior, motion.gaps) - jumps)
     )
     parameters = ca.veccat(lengths, given, prior, roots, readings, weights)
-    return Nlp(ca.veccat(motion.variables, errors), parameters, cost, residuals, {"expand": True})
+    return Nlp(
+        ca.veccat(motion.variables, errors), parameters, cost, residuals, IPOPT_OPTIONS | {"expand": True}
+    )

@@ -1,13 +1,13 @@
 """The equations of a geometric observer, as a block."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..model.blocks import DEFAULT_DAMPING, copy_model, error_polynomial, redeclare
+from ..model.blocks import DEFAULT_DAMPING, ModelCopy, error_polynomial, redeclare
 from ..model.builder import PlantBuilder
 from ..model.elimination import solve_linear
 from ..model.equations import column, entries
@@ -18,8 +18,6 @@ from ._chains import Chain, continuous_gain, positions
 PREFIX = "observer"
 STRENGTH, FLOOR = f"{PREFIX}.strength", f"{PREFIX}.floor"
 _DEFAULT_FLOOR = 1e-4
-
-_Translate = Callable[[ca.SX], ca.SX]
 
 
 def inner_name(what: str, name: str) -> str:
@@ -68,43 +66,38 @@ class _Dynamics:
 
 
 def build_observer(design: Design) -> Observer:
-    model, equations = design.model, design.model.equations
-    jacobian, last_rates, derivatives = _chain_slopes(design)
-
+    model, equations, corrected = design.model, design.model.equations, list(design.corrected)
     b = PlantBuilder(f"observer of {model.name}", model.time_unit, model.description)
-    states = model.names("state")
-    symbols = {name: redeclare(b.state, model, name, f"{name}_hat") for name in states}
-    symbols |= {name: redeclare(b.algebraic, model, name, f"{name}_hat") for name in model.names("algebraic")}
-    symbols |= {name: redeclare(b.reading, model, name) for name in design.read}
-    filtered = {name: _filter(b, design, name, symbols[name], len(derivatives[name])) for name in derivatives}
-    in_block = copy_model(b, model, PREFIX, symbols | {name: lags[0] for name, lags in filtered.items()})
+    copy = ModelCopy(b, model, PREFIX, {})
+    for declare, names in ((b.state, model.names("state")), (b.algebraic, model.names("algebraic"))):
+        copy.symbols |= {name: redeclare(declare, model, name, f"{name}_hat") for name in names}
+    copy.symbols |= {name: redeclare(b.reading, model, name) for name in design.read}
 
-    def translate(expression: ca.SX) -> ca.SX:
-        theirs = column(symbol for chain in derivatives.values() for symbol in chain)
-        ours = column(symbol for lags in filtered.values() for symbol in lags[1:])
-        return ca.substitute(in_block(expression), theirs, ours)
+    slopes, last_slopes, derivatives = _chain_slopes(design)
+    for name, symbols in derivatives.items():
+        copy.symbols[name], *filtered = _filter(b, design, name, copy[name], len(symbols))
+        slopes, last_slopes = ca.substitute([slopes, last_slopes], [column(symbols)], [column(filtered)])
+    for number, residual in enumerate(entries(copy(equations.alg)), start=1):
+        b.equation(residual, f"{PREFIX}.{number}")
+    for variable in map(model.variable, model.names("held", "output")):
+        b.output(f"{variable.name}_hat", copy(equations[variable.name]), variable.unit, None, variable.scale)
 
-    for name in model.names("held", "output"):
-        variable = model.variables[name]
-        b.output(f"{name}_hat", translate(equations[name]), variable.unit, None, variable.scale)
-
-    inverse, weight = _faded_inverse(b, design, translate(jacobian))
-    coupling = translate(last_rates)[:, list(design.corrected)] @ inverse
-    coupling = coupling if design.exact else ca.SX(*coupling.shape)
-    pushes = sum(_push(b, design, name, translate, coupling, weight) for name in design.chains)
-    rates = translate(equations.ode)
-    rates[list(design.corrected)] += ca.if_else(weight > 0, weight * (inverse @ pushes), 0)
-    for name, rate in zip(states, entries(rates), strict=True):
-        b.ode(symbols[name], rate)
+    slopes = copy(slopes)
+    inverse, weight = _faded_inverse(b, design, slopes)
+    coupling = copy(last_slopes)[:, corrected] @ inverse
+    pushes = sum(_push(copy, design, name, coupling, weight) for name in design.chains)
+    rates = copy(equations.ode)
+    rates[corrected] += ca.if_else(weight > 0, weight * (inverse @ pushes), 0)
+    for name, rate in zip(model.names("state"), entries(rates), strict=True):
+        b.ode(copy[name], rate)
 
     block = b.build()
-    slopes = translate(jacobian)
-    declared = {symbol.name(): symbol for symbol in ca.symvar(slopes)}
-    arguments = column(
-        declared.get(name, block.equations[name]) for name in block.equations.names[: len(block.vector)]
+    # A built plant has symbols of its own, under the same names.
+    declared = ca.symvar(slopes)
+    slopes = ca.substitute(slopes, column(declared), block.equations.stack(s.name() for s in declared))
+    return Observer(
+        **vars(block), design=design, jacobian=ca.Function("chains", [block.equations.symbols], [slopes])
     )
-    function = ca.Function("chains", [arguments], [ca.densify(slopes)])
-    return Observer(**vars(block), design=design, jacobian=function)
 
 
 def _chain_slopes(design: Design) -> tuple[ca.SX, ca.SX, dict[str, list[ca.SX]]]:
@@ -115,7 +108,9 @@ def _chain_slopes(design: Design) -> tuple[ca.SX, ca.SX, dict[str, list[ca.SX]]]
     dynamics = _Dynamics(
         ca.vertcat(equations.x, *(symbol for chain in inputs.values() for symbol in chain)),
         equations.z,
-        ca.vertcat(equations.ode, *(symbol for chain in inputs.values() for symbol in [*chain[1:], 0])),
+        ca.vertcat(
+            equations.ode, *(symbol for chain in inputs.values() for symbol in [*chain[1:], ca.SX(0.0)])
+        ),
         equations.alg,
     )
     coordinates, last_rates = [], []
@@ -166,15 +161,13 @@ def _faded_inverse(b: PlantBuilder, design: Design, jacobian: ca.SX) -> tuple[ca
     return scales @ inverse @ rows, ca.if_else(strength < floor, (strength / floor) ** 2, 1)
 
 
-def _push(
-    b: PlantBuilder, design: Design, name: str, translate: _Translate, coupling: ca.SX, weight: ca.SX
-) -> ca.SX:
+def _push(copy: ModelCopy, design: Design, name: str, coupling: ca.SX, weight: ca.SX) -> ca.SX:
     """What the output ``name`` adds to the rates of the chains' coordinates."""
-    chain, model = design.chains[name], design.model
+    b, chain, model = copy.builder, design.chains[name], design.model
     rate = _rate(b, design, name, chain.rate)
     damping = b.parameter(inner_name("damping", name), chain.damping) if chain.order > 1 else chain.damping
     online = b.parameter(inner_name("online", name), float(chain.online), scale=1.0)
-    error = online * (redeclare(b.reading, model, name) - translate(model.equations[name]))
+    error = online * (redeclare(b.reading, model, name) - copy(model.equations[name]))
     coefficients = error_polynomial(chain.order, rate, damping)
     push = continuous_gain(design.chains, name, coefficients, coupling) * error
     if chain.integral:

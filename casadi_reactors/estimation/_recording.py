@@ -58,6 +58,9 @@ def read_recording(method: Method, log: Source, lab: Source | None, columns: Map
         raise unknown_name(name, known)
     units = {name: variable.unit for name, variable in model.variables.items()}
 
+    if isinstance(log, pd.DataFrame):
+        log = log.replace([np.inf, -np.inf], np.nan)
+
     def read_log(required: Sequence[str]) -> Columns:
         return read_columns(
             log,

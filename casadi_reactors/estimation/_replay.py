@@ -30,8 +30,8 @@ def replay(
     """The estimates at every row of a recorded log, each from what was known at its time.
 
     Inputs hold from one row to the next, and one without a column stays at the model's value. Through a
-    missing, impossible or frozen reading the estimator coasts on its model; those rows are ``flagged``, listed
-    in ``faults`` and warned of. To set what counts as a bad reading for a geometric observer, see `live`.
+    missing, impossible or frozen reading the estimator coasts on its model. Those rows are ``flagged``,
+    listed in ``faults`` and warned of. `live` sets what counts as a bad reading for a geometric observer.
 
     Example:
         >>> run = replay(estimation.geometric(plant, indices={"T": 2}, rate=5.0), "log.csv", lab="lab.csv")
@@ -40,8 +40,8 @@ def replay(
     Args:
         estimator: What `geometric`, `ekf`, `mhe` or `live` returned.
         log: A DataFrame or a file, with the column ``time`` and columns named as the plant's variables.
-        lab: The same for laboratory samples, in any order, with ``time_drawn`` and ``time_reported``. A sample
-            counts at the first and is never used before the second.
+        lab: The same for laboratory samples, in any order, with ``time_drawn`` and ``time_reported``.
+            A sample counts at the first and is never used before the second.
         columns: The headers of variables that the files call otherwise.
 
     Raises:

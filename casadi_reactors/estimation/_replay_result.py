@@ -44,6 +44,14 @@ class Replay(Run):
     prediction_errors: pd.Series
     lab: pd.DataFrame
 
+    @property
+    def final(self) -> pd.Series:
+        """The last estimates and inputs under the plant's names: ``plant.replace(run.final)`` starts there."""
+        last = self.table.iloc[-1]
+        names = self.plant.names("state", "algebraic", "input", "disturbance")
+        values = {name: last.get(f"{name}_hat", last.get(name)) for name in names}
+        return pd.Series(values, dtype=float).dropna()
+
     def summary(self) -> Summary:
         errors = self.prediction_errors.to_frame("root mean square")
         errors["unit"] = [self.plant.unit_of(name) for name in errors.index]

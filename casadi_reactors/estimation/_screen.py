@@ -20,6 +20,7 @@ from ._method import Fault, Faults, Method, Rows, held
 FROZEN_AFTER = 10
 GAP = Fault("the log", "has a gap")
 _NOISE_MARGIN = 0.1  # of a scale: noise may carry a reading this far past a bound
+_ABSURD = 1e15  # scales: some loggers write the largest number that they can for a failed sensor
 _ROUNDING = 1e-7  # of a scale
 _LIVELY = 0.7
 _FORGETTING = 0.8
@@ -32,8 +33,8 @@ class Watch(NamedTuple):
     Attributes:
         times: Those of the latest rows; NaN before the first.
         good: The last good value of each variable.
-        sensors: For each variable its last reading, how often that has come again, and the recent share of
-            readings before it that differed from their predecessor.
+        sensors: For each variable its last two distinct readings, how often the latest has come again, and
+            the recent share of new readings before it. Flicker between two steps of a converter is not new.
     """
 
     times: Array
@@ -59,11 +60,11 @@ class Screen:
         self._holds = ca.Function("valid", [column(symbols.values())], [column(self._tests.values())])
 
     def start(self) -> Watch:
-        sensors = np.column_stack([self._nominal, np.zeros((len(self.names), 2))])
+        sensors = np.column_stack([self._nominal, self._nominal, np.zeros((len(self.names), 2))])
         return Watch(np.full(_INTERVALS_KEPT + 1, np.nan), self._nominal, sensors)
 
     def take(self, watch: Watch, times: Array, values: Array) -> tuple[Watch, Rows, Array, Faults]:
-        """Judge rows of the ``values`` of ``names``. The array returned has the last good value for a bad one."""
+        """Judge rows of the ``values`` of ``names``. The array returned holds the last good ones."""
         reasons = np.full(values.shape, "", dtype=object)
         sensors = watch.sensors.copy()
         for i, variable in enumerate(self._variables):
@@ -84,16 +85,16 @@ class Screen:
 
     def _frozen(self, variable: Variable, sensor: Array, readings: Array) -> tuple[list[int], list[float]]:
         """The positions of the frozen ones among ``readings``, and the sensor's record after them."""
-        last, repeats, activity = sensor.tolist()
+        earlier, last, repeats, activity = sensor.tolist()
         frozen, rounding = [], _ROUNDING * variable.scale
         for position, value in enumerate(readings.tolist()):
             if value != last:
                 activity *= _FORGETTING ** (repeats + 1)
-                activity += (1 - _FORGETTING) * (abs(value - last) > rounding)
-                last, repeats = value, 0
+                activity += (1 - _FORGETTING) * (abs(value - last) > rounding and value != earlier)
+                earlier, last, repeats = last, value, 0
             elif (repeats := repeats + 1) >= self._frozen_after and activity > _LIVELY:
                 frozen.append(position)
-        return frozen, [last, repeats, activity]
+        return frozen, [earlier, last, repeats, activity]
 
     def _apply_tests(self, values: Array, reasons: NDArray[np.object_]) -> None:
         """A broken condition discredits every reading in it."""
@@ -106,7 +107,8 @@ class Screen:
 
 def is_possible(variable: Variable, values: Array) -> Mask:
     margin = _NOISE_MARGIN * variable.scale
-    return (variable.lower - margin < values) & (values < variable.upper + margin)
+    within = (variable.lower - margin < values) & (values < variable.upper + margin)
+    return within & (np.abs(values) < _ABSURD * variable.scale)
 
 
 def _after_gaps(times: Array) -> Mask:

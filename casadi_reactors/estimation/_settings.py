@@ -13,15 +13,18 @@ Setting = Quantity | Mapping[str, Quantity] | None
 """One value for all, or values by name."""
 
 
+def by_name(setting: Setting, names: Sequence[str]) -> dict[str, Quantity]:
+    if setting is None:
+        return {}
+    return dict(setting) if isinstance(setting, Mapping | pd.Series) else dict.fromkeys(names, setting)
+
+
 def positive(
     setting: Setting, names: Sequence[str], what: str, unit: str = "", or_zero: bool = False
 ) -> dict[str, float]:
     """The numbers that ``setting`` gives for any of ``names``."""
-    if setting is None:
-        return {}
-    given = dict(setting) if isinstance(setting, Mapping | pd.Series) else dict.fromkeys(names, setting)
     numbers = {}
-    for name, quantity in given.items():
+    for name, quantity in by_name(setting, names).items():
         if name not in names:
             raise unknown_name(name, names, f"{what} for")
         numbers[name] = to_number(quantity, unit, f"the {what} of {name}")
@@ -30,12 +33,14 @@ def positive(
     return numbers
 
 
-def chosen(choice: bool | Sequence[str], names: Sequence[str], what: str) -> set[str]:
+def chosen(choice: bool | Sequence[str] | Mapping[str, bool], names: Sequence[str], what: str) -> set[str]:
     """All of ``names``, none, or those listed in ``choice``."""
     if isinstance(choice, bool | np.bool_):
         return set(names if choice else ())
+    if isinstance(choice, Mapping):
+        choice = [name for name, wanted in choice.items() if wanted]
     listed = [choice] if isinstance(choice, str) else list(choice)
     for name in listed:
         if name not in names:
             raise unknown_name(name, names, what)
-    return {name for name in listed if not isinstance(choice, Mapping) or choice[name]}
+    return set(listed)

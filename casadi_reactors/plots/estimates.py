@@ -35,8 +35,10 @@ def plot_estimates(
             band = 2 * table[f"{name}_std"]
             each.fill_between(times, estimate - band, estimate + band, color=COLOURS[0], alpha=0.2, lw=0)
         if flagged.any():
-            shade = {"color": COLOURS[4], "alpha": 0.25, "transform": each.get_xaxis_transform()}
-            each.fill_between(times, 0, 1, flagged.tolist(), label="flagged", **shade)
+            height = each.get_xaxis_transform()
+            each.fill_between(
+                times, 0, 1, flagged.tolist(), color=COLOURS[4], alpha=0.25, transform=height, label="flagged"
+            )
         name_axes(each, labels["time"], labels[name])
         each.ticklabel_format(axis="y", useOffset=False)
         legend(each)
@@ -50,7 +52,7 @@ def plot_singular_values(
     figure, (axes,) = panels(1, ax)
     axes.plot(values.index, values.where(values > 0), "o-" if len(values) < 20 else "-", label=name)
     axes.set_yscale("log" if (values > 0).any() else "linear")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     name_axes(axes, *labels)
     legend(axes)
     return figure

@@ -160,7 +160,8 @@ def _newton_step(plant: Plant) -> ca.Function:
     linear = ca.Function("g", [equations.symbols], [ca.jacobian(equations.alg, equations.z), equations.alg])
     vector = _symbol_maker(equations.nz)("vector", len(plant.vector))
     x, z, p = ca.vertsplit(vector, [0, equations.nx, equations.nx + equations.nz, vector.numel()])
-    step = _solve(*linear(vector), scales)
+    jacobian, residuals = linear(vector)
+    step = _solve(jacobian, residuals, scales)
     return ca.Function("newton", [vector], [ca.vertcat(x, z - step, p), _relative(step, z, scales)])
 
 

@@ -1,0 +1,47 @@
+"""Measured logs of the Temperature Control Lab, by APMonitor and by Alexander Dowling."""
+
+import numpy as np
+import pytest
+
+import casadi_reactors as cr
+from casadi_reactors.estimation import ekf, geometric, mhe
+
+
+def one_heater(ambient):
+    b = cr.PlantBuilder("heater", time_unit="s")
+    heater, sensor, Q = b.state("TH", ambient, "degC"), b.state("T1", ambient, "degC"), b.input("Q1", 0, "%")
+    b.ode(heater, (0.041672 * (ambient - heater) + 0.00944071 * (sensor - heater) + 0.032 * Q) / 6.14587)
+    b.ode(sensor, 0.00944071 * (heater - sensor) / 0.157691)
+    return b.build()
+
+
+def two_heaters():
+    b = cr.PlantBuilder("heaters", time_unit="s")
+    heaters = [b.state(f"TH{i}", start, "degC") for i, start in ((1, 20.83), (2, 19.93))]
+
+    def flux(hot, cold):
+        return 4.87327 * (hot - cold) + 0.9 * 5.67e-8 * ((hot + 273.15) ** 4 - (cold + 273.15) ** 4)
+
+    for i, start, gain in ((1, 20.83, 0.00643498), (2, 19.93, 0.00332037)):
+        own, other, sensor = heaters[i - 1], heaters[2 - i], b.state(f"T{i}", start, "degC")
+        b.ode(own, (gain * b.input(f"Q{i}", 0, "%") - 1e-3 * flux(own, 23) - 2e-4 * flux(own, other)) / 2)
+        b.ode(sensor, (own - sensor) / 15.99)
+    return b.build()
+
+
+HEADERS = {"T1": "Temperature 1", "T2": "Temperature 2", "Q1": "Heater 1", "Q2": "Heater 2"}
+# Each with the error that its fitted model leaves when it runs without correction.
+LOGS = {
+    "tclab_step_test.csv": (lambda: one_heater(22.84), ["T1"], None, 0.1573),
+    "tclab_sine_test_5min_period.csv": (lambda: one_heater(22.2), ["T1"], None, 0.2598),
+    "two_heater_steps.txt": (two_heaters, ["T1", "T2"], HEADERS, 0.63),
+}
+
+
+@pytest.mark.parametrize("method", [geometric, ekf, pytest.param(mhe, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("file", LOGS)
+def test_each_estimator_predicts_better_than_the_fitted_model(reference_data, file, method):
+    build, measured, columns, uncorrected = LOGS[file]
+    run = cr.replay(method(build(), measured=measured), reference_data / "tclab" / file, columns=columns)
+    assert list(run.prediction_errors.index) == measured
+    assert 0.02 < np.sqrt((run.prediction_errors**2).mean()) < uncorrected
