@@ -15,10 +15,10 @@ from ..solvers.box import bounds_of
 from ..solvers.consistency import consistent, nearby_consistent, require_finite
 from .linearization import Eigenvalues, eigenvalues_of, reduced_slopes
 
-HIGHEST_DEGREE = 8
+_LARGEST_DERIVATIVE = 30_000  # operations
 _NEIGHBOURS = 3
 _CANCELLED = 1e-11  # of the terms in a slope
-_ROUNDING = 1e-14  # of the other slopes of the same derivative
+_ROUNDING = 1e-15
 _SINGULAR = 1e-9
 
 
@@ -26,7 +26,8 @@ _SINGULAR = 1e-9
 class Chains:
     """For each output, its derivatives y, dy/dt, ... up to the first that the ``inputs`` enter.
 
-    An output that they never reach has none. ``plant`` has consistent algebraic values.
+    An output that they do not reach before the derivatives grow unmanageable has none.
+    ``plant`` has consistent algebraic values.
     """
 
     plant: Plant
@@ -82,10 +83,8 @@ class Chains:
         if not np.isfinite([*held, *motion]).all():
             return np.full(nx - len(held), np.nan, dtype=complex), 0.0
         rounding = 1e-12 * np.abs(point.rates[:, :nx] * scales / scales[:, None]).max(initial=0.0)
-        if held:
-            free = np.linalg.svd([row / np.abs(row).max() for row in held])[2][len(held) :].T
-            motion = free.T @ motion @ free
-        return eigenvalues_of(motion), rounding
+        free, directions = _null_space(np.reshape(held, (len(held), nx)))
+        return eigenvalues_of(motion[free] @ directions), rounding
 
     @cached_property
     def _last_slopes(self) -> Array:
@@ -112,10 +111,10 @@ class Chains:
 
     def _degree(self, name: str) -> int | None:
         nx = self.plant.equations.nx
-        for order in range(min(nx, HIGHEST_DEGREE) + 1):
+        for order in range(nx + 1):
             if any(np.nan_to_num(self._slopes(name, order, point)[nx:]).any() for point in self._points):
                 return order
-            if order == 0 and name not in self._reached:
+            if name not in self._reached or ca.n_nodes(self._derivative(name, order)) > _LARGEST_DERIVATIVE:
                 break
         return None
 
@@ -135,7 +134,8 @@ class Chains:
         if order == 0:
             return equations[name]
         return equations.compiled(
-            ("derivative", name, order), lambda: lie_derivative(equations, self._derivative(name, order - 1))
+            ("derivative", name, order),
+            lambda: ca.cse(lie_derivative(equations, self._derivative(name, order - 1))),
         )
 
     @np.errstate(invalid="ignore")
@@ -146,10 +146,12 @@ class Chains:
         slopes, gross = terms.sum(axis=0), np.abs(terms).sum(axis=0)
         if order:
             gross += np.abs(self._terms(name, order - 1, point).sum(axis=0)[:nx]) @ np.abs(point.rates)
+        # Solving the algebraic equations spreads the rounding of each variable's slopes over all of them.
         moved = [*range(nx), *map(plant.index, self.inputs)]
-        effects = np.abs(slopes) * (np.abs(point.vector[moved]) + plant.scales[moved])
-        rounding = _ROUNDING * effects[:nx][np.isfinite(effects[:nx])].sum()
-        slopes[nx:][((np.abs(slopes) < _CANCELLED * gross) | (effects < rounding))[nx:]] = 0.0
+        sizes = np.abs(point.vector[moved]) + plant.scales[moved]
+        through_algebraics = np.nan_to_num(np.abs(terms[nx : nx + plant.equations.nz]), posinf=0.0)
+        noise = _CANCELLED * gross + _ROUNDING * (through_algebraics @ sizes).sum() / sizes
+        slopes[nx:][(np.abs(slopes) < noise)[nx:]] = 0.0
         return np.asarray(slopes)
 
     def _terms(self, name: str, order: int, point: "_Point") -> Array:
@@ -173,6 +175,20 @@ class _Point:
     moves: Array
 
 
+def _null_space(matrix: Array) -> tuple[list[int], Array]:
+    """Coordinates that ``matrix`` v = 0 leaves free, and the v for each. Unlike an SVD this keeps zeros."""
+    rows, pivots = matrix.copy(), []
+    for k in range(len(rows)):
+        pivots.append(pivot := int(np.argmax(np.abs(rows[k]))))
+        unit_row = rows[k] / rows[k, pivot]
+        rows -= np.outer(rows[:, pivot], unit_row)
+        rows[k] = unit_row
+    free = [column for column in range(matrix.shape[1]) if column not in pivots]
+    directions = np.eye(matrix.shape[1])[:, free]
+    directions[pivots] = -rows[:, free]
+    return free, directions
+
+
 def _balanced(matrix: Array) -> Array:
     """``matrix`` with its rows and columns scaled so that the product of the entries in each is about one."""
     present = np.isfinite(matrix) & (matrix != 0)
@@ -192,7 +208,7 @@ def _balanced(matrix: Array) -> Array:
 def chains_of(plant: Plant, outputs: Sequence[str], inputs: Sequence[str]) -> Chains:
     """Check the names, and make the plant's algebraic values consistent."""
     outputs = plant.require(outputs, "state", "algebraic", "output", purpose="controlled")
-    inputs = plant.require(inputs, "input", "disturbance", purpose="moved by a controller")
+    inputs = plant.require(inputs, "input", "disturbance", purpose="an input")
     if not outputs or not inputs:
         raise InputError("Name at least one output and one input.")
     plant = consistent(plant)

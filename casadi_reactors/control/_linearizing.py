@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import casadi as ca
+import numpy as np
 
 from ..analysis.structure import structure_of
 from ..analysis.structure_chains import Chains
@@ -110,10 +111,14 @@ def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, floa
         return
     moved = chains.plant.replace(dict(zip(rest.variables, rest.vector, strict=False)))
     there = structure_of(Chains(moved, chains.outputs, chains.inputs))
-    if not there.solvable:
-        if not here.solvable:
-            raise InputError(f"At the set point: {there.reason}")
+    if there.solvable:
+        return
+    # A zero eigenvalue marks a batch, whose growth is what it is run for.
+    sizes = np.abs(there.zero_dynamics)
+    if here.solvable or (sizes < 1e-9 * sizes.max(initial=0.0)).any():
         warn(f"At the set point: {there.reason}")
+    else:
+        raise InputError(f"At the set point: {there.reason}")
 
 
 def _readings(

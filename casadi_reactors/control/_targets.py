@@ -14,6 +14,7 @@ from ..model.plant import Plant, Point
 from ..model.variables import Bounds, read_bounds
 from ..solvers.box import Box, bounds_of, sample_box
 from ..solvers.newton import System
+from ..solvers.steady import settle
 
 SetPoints = Mapping[str, Quantity] | Sequence[str]
 """Values by output, or the outputs alone to keep them where the plant is."""
@@ -26,6 +27,7 @@ def read_task(
 ) -> tuple[Chains, dict[str, float]]:
     """The outputs' derivatives on the plant with its inputs limited, and the set points as numbers."""
     plant = _limited(plant if isinstance(plant, Plant) else plant.plant, limits or {})
+    inputs = plant.require(inputs, "input", purpose="moved by a controller")
     if isinstance(setpoints, Mapping | pd.Series):
         given = dict(setpoints)
         return chains_of(plant, list(given), inputs), {n: _read_set_point(plant, n, given[n]) for n in given}
@@ -68,7 +70,7 @@ def resting_point(plant: Plant, setpoints: Mapping[str, float], inputs: Sequence
     )
     wanted = listing(f"{name} = {format_quantity(v, plant.unit_of(name))}" for name, v in setpoints.items())
     if point is None:
-        if search.isolated():
+        if search.isolated() and settle(plant, plant.vector[None], np.array([-1])).converged.any():
             warn(f"The set point {wanted} seems out of reach: no steady state within the bounds meets it.")
         return None
     needs = [

@@ -162,7 +162,8 @@ def test_impure_feed_swings_the_monomer_under_linear_control(decentralized, perc
 )
 def test_largest_stable_settling_time_by_continuation(wall, decentralized, minutes):
     closed = loop(control.linear, 2, True, wall, decentralized=decentralized)
-    (hopf,) = cr.continuation(closed, "control.rate_T", (2 * np.pi / 300, 2 * np.pi / 125)).hopfs
+    # One start follows the set point's own branch. Another steady state has the same outputs.
+    (hopf,) = cr.continuation(closed, "control.rate_T", (2 * np.pi / 300, 2 * np.pi / 125), starts=1).hopfs
     assert 2 * np.pi / hopf["control.rate_T"] == pytest.approx(minutes, abs=0.5)
 
 

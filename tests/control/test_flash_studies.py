@@ -117,6 +117,7 @@ def test_a_duty_that_cannot_keep_the_drum_dry_removes_it(law):
     assert found.converged.all() and not found.attractors
 
 
+@pytest.mark.slow
 def test_the_published_limits_meet_the_fold_criterion_and_the_safe_ones_do_not():
     held, ranges = MODEL.hold("M", by="q"), {"Q": (0, 3e7), "M": (1000, 20000)}
     found = control.fold_criterion(held, ["Q", "q"], ranges)

@@ -218,6 +218,21 @@ def test_a_batch_is_not_blamed_for_having_no_steady_state():
     assert run["T"].to_numpy() == pytest.approx(310 - 10 * np.exp(-TIMES))
 
 
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+def test_a_batch_that_runs_out_is_not_blamed_either(order):
+    b = cr.PlantBuilder("batch")
+    c, T, T_c = (
+        b.state("c", 2.0, bounds=(0, 2)),
+        b.state("T", 300.0),
+        b.input("T_c", 300.0, bounds=(250, 400)),
+    )
+    rate = 0.02 * ca.exp(5000 * (1 / 300 - 1 / T)) * c**order
+    b.ode(c, -rate)
+    b.ode(T, 30 * rate + T_c - T)
+    run = cr.simulate(closed(b.build(), {"T": 310}, ["T_c"], 1.0), TIMES)
+    assert run["T"].to_numpy() == pytest.approx(310 - 10 * np.exp(-TIMES))
+
+
 @pytest.mark.parametrize("bounds", [(None, None), (-5, 5)])
 def test_singularity_in_mid_run_says_when_and_which(bounds):
     loop = closed(made_up.fading().with_bounds(u=bounds), {"y": 1}, ["u"], 1.0)
@@ -225,6 +240,7 @@ def test_singularity_in_mid_run_says_when_and_which(bounds):
         cr.simulate(loop, np.linspace(0, 2.5, 7))
 
 
+@pytest.mark.slow
 def test_singularity_that_stops_the_run_names_the_law():
     b = cr.PlantBuilder("exhausted", time_unit="s")
     y, fuel, u = b.state("y", 0.0), b.state("fuel", 1.0), b.input("u", 0.0)
