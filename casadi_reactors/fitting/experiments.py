@@ -1,0 +1,157 @@
+"""One table of data, bound to a plant: what drives it, what was measured, and where it starts."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices
+from ..data.clock import Clock
+from ..data.columns import Columns, Source, read_columns
+from ..data.units import Quantity, format_quantity, to_number
+from ..errors import InputError, listing, warn
+from ..model.equations import column
+from ..model.plant import Plant
+from ..model.variables import GIVEN_ROLES, Role
+from ..solvers.batch import evaluate_rows
+from ..solvers.log import Log
+
+Initial = Mapping[str, Quantity]
+
+MEASURABLE: tuple[Role, ...] = ("state", "algebraic", "output")
+DRIVING: tuple[Role, ...] = ("input", "disturbance", "reading")
+FIRST = "first"
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """``plant`` has this experiment's own values. ``measured`` is [row, channel], with NaN in its gaps.
+
+    Attributes:
+        rows: The position of each row in ``columns``, which knows its place in the file.
+    """
+
+    plant: Plant
+    log: Log
+    measured: Array
+    columns: Columns
+    rows: Indices
+
+    def started_at(self, time: float) -> "Experiment":
+        return dataclasses.replace(self, log=dataclasses.replace(self.log, start=time))
+
+    def place(self, name: str, row: int) -> str:
+        """The start of a message about one measured value."""
+        if name in self.columns.headers:
+            return self.columns.place(name, int(self.rows[row]))
+        return f"{self.columns.source}, row {self.columns.table.index[self.rows[row]]}, measured {name}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the tables of one fit share.
+
+    Attributes:
+        measured: Names whose columns hold measurements.
+        derived: Names whose measurements are these expressions of the driving columns.
+        headers: The headers of names that the tables call otherwise.
+    """
+
+    plant: Plant
+    estimated: Collection[str]
+    measured: Sequence[str]
+    derived: Mapping[str, str]
+    headers: Mapping[str, str]
+
+    def read(self, source: Source, what: str = "the data") -> Columns:
+        """The columns of time, measurements and driving variables that ``source`` has."""
+        plant, dynamic = self.plant, bool(self.plant.equations.nx)
+        wanted = {name: plant.unit_of(name) for name in (*self.measured, *self.drivers)}
+        return read_columns(
+            source,
+            {},
+            wanted,
+            columns=self.headers,
+            times=["time"] if dynamic else [],
+            clock=Clock(plant.time_unit),
+            variables=plant.variables,
+            what=what,
+        )
+
+    def log(self, columns: Columns, start: Quantity | None = None) -> tuple[Log, Indices]:
+        """What drives the plant, and which rows that is. Rows that cannot be used are reported."""
+        names = tuple(name for name in self.drivers if name in columns.table)
+        driving = columns.table[list(names)]
+        for name in driving.columns[driving.isna().all()]:
+            raise InputError(f"{columns.place(name)} holds no numbers.")
+        if not self.plant.equations.nx:
+            rows = _complete_rows(columns, driving)
+            return Log(names, driving.to_numpy()[rows], rows.astype(float)), rows
+        times = columns.table["time"].to_numpy()
+        begin = times[0] if start in (None, FIRST) else to_number(start, self.plant.time_unit, "start")
+        rows = np.flatnonzero(times >= begin - 1e-12 * abs(begin))
+        if not rows.size:
+            raise InputError(f"{columns.source} ends at t = {format_quantity(times[-1])}, before the start.")
+        values = driving.ffill().bfill().to_numpy(dtype=float)
+        return Log(names, values[rows], times[rows], min(begin, times[rows[0]])), rows
+
+    def experiment(self, columns: Columns, initial: Initial, start: Quantity | None) -> Experiment:
+        log, rows = self.log(columns, start)
+        table = columns.table.iloc[rows]
+        plant = self.plant.replace({name: _own_value(name, value, table) for name, value in initial.items()})
+        measured = table.reindex(columns=list(self.measured)).to_numpy(dtype=float)
+        if self.derived:
+            measured = np.hstack([measured, self._derive(plant, log)])
+        if np.isnan(measured).all():
+            raise InputError(
+                f"{columns.source} has no measurements of {listing([*self.measured, *self.derived])}. "
+                f"Its columns are: {listing([*columns.headers.values(), *columns.unused])}. "
+                "Name the right ones with columns={name: header}."
+            )
+        return Experiment(plant, log, measured, columns, rows)
+
+    @property
+    def drivers(self) -> list[str]:
+        """A parameter follows a column only if the user says so."""
+        chosen = [name for name in self.plant.names("parameter", "held") if name in self.headers]
+        return [name for name in (*self.plant.names(*DRIVING), *chosen) if name not in self.estimated]
+
+    def _derive(self, plant: Plant, log: Log) -> Array:
+        known = set(plant.names(*GIVEN_ROLES)) - set(self.estimated)
+        for name, text in self.derived.items():
+            if others := [s.name() for s in ca.symvar(plant.expression(text)) if s.name() not in known]:
+                raise InputError(
+                    f"{text} stands for the measured {name}, so it must follow from the data alone, "
+                    f"but it depends on {listing(others)}."
+                )
+        formulas = column(map(plant.expression, self.derived.values()))
+        values = evaluate_rows(
+            ca.Function("derived", [plant.equations.symbols], [formulas]), log.rows(plant)
+        )[0]
+        # A measurement that is not a number must be refused, not taken for a gap.
+        return np.where(np.isnan(values), np.inf, values)
+
+
+def _complete_rows(columns: Columns, driving: pd.DataFrame) -> Indices:
+    """A correlation cannot be evaluated in a row that lacks one of its arguments."""
+    gaps = driving.isna().to_numpy()
+    if (lacking := np.flatnonzero(gaps.any(axis=1))).size:
+        first = columns.place(driving.columns[gaps[lacking[0]].argmax()], int(lacking[0]))
+        warn(f"{first} is empty. Rows that lack an input are left out: {lacking.size} of {len(gaps)}.")
+    return np.flatnonzero(~gaps.any(axis=1))
+
+
+def _own_value(name: str, value: Quantity, table: pd.DataFrame) -> Quantity:
+    """``"first"`` is the first value in the column of ``name``, and ``"first T"`` that in the column of T."""
+    word, _, other = value.strip().partition(" ") if isinstance(value, str) else ("", "", "")
+    if word != FIRST:
+        return value
+    source = other.strip() or name
+    if source not in table or table[source].isna().all():
+        raise InputError(
+            f"{name} is to start at the first {source}, but {source} is not among the data used."
+        )
+    return float(table[source].dropna().iloc[0])

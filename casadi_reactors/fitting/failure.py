@@ -1,0 +1,54 @@
+"""Why a fit has no answer."""
+
+import numpy as np
+import pandas as pd
+
+from ..data.units import format_quantity
+from ..errors import InputError, SolveError, listing
+from ..model.plant import Plant
+from ..model.signals import Drive, Piecewise
+from ..solvers.integration import Integration
+from ..solvers.log_integration import RTOL
+from ..solvers.sensitivity import Sensitivity
+from .descent import Minimum
+from .experiments import Experiment
+from .problem import FitProblem
+
+
+def require_converged(problem: FitProblem, found: Minimum | None) -> Minimum:
+    if found is None:
+        pairs = zip(problem.experiments, problem.plants(problem.guess), strict=True)
+        reasons = (_fault(problem, experiment, plant) for experiment, plant in pairs)
+        reason = next(filter(None, reasons), "It, or its slope along an estimate, is not finite.")
+        raise SolveError(
+            f"The model fails at the starting values, and at all others that were tried. {reason} "
+            "Start from other values, or narrow the bounds of the estimates."
+        )
+    if not found.converged:
+        values = pd.Series(found.trial.values, problem.names)
+        quoted = listing(f"{name} = {format_quantity(value)}" for name, value in values.items())
+        raise SolveError(
+            f"The fit stopped short of a minimum, at {quoted} with SSE {format_quantity(found.trial.sse)}. "
+            "The model may fail or jump just beyond. Bound the estimates where it holds, smooth its switches, "
+            "or start from other values.",
+            values,
+        )
+    return found
+
+
+def _fault(problem: FitProblem, experiment: Experiment, plant: Plant) -> str:
+    """The equation or the row at which the model fails, if one can be named."""
+    log = experiment.log
+    try:
+        if problem.dynamic:
+            signals = {name: Piecewise(log.edges, log.held[:, j]) for j, name in enumerate(log.names)}
+            integration = Integration(Drive(plant, signals), log.start, log.edges[-1], RTOL)
+            integration.advance(integration.settle(plant.vector, log.start), log.edges)
+        values = Sensitivity(plant, problem.channels, problem.estimated).along(log, plant.vector)[0]
+    except (SolveError, InputError) as error:
+        return f"For {experiment.columns.source}: {error}"
+    faulty = ~np.isfinite(values) | ((values <= 0) & (problem.misfit.kind == "log"))
+    for row, channel in np.argwhere(faulty & ~np.isnan(experiment.measured))[:1]:
+        place = experiment.place(problem.channels[channel], row)
+        return f"For {place} it gives {format_quantity(values[row, channel])}."
+    return ""

@@ -1,0 +1,114 @@
+"""Estimating a plant's parameters and initial state from data."""
+
+from collections.abc import Mapping, Sequence
+from typing import get_args
+
+from ..data.columns import Source
+from ..data.units import Quantity
+from ..errors import InputError, listing, unknown_name, warn
+from ..model.plant import Plant
+from ..model.variables import GIVEN_ROLES
+from .diagnostics import remarks_on, warnings_about
+from .failure import require_converged
+from .misfit import Kind, Sigma, read_misfit
+from .origin import search_from_likely_start
+from .problem import FitProblem
+from .request import Initial, read_experiments
+from .result import Fit
+from .robust import Loss, reweighted
+from .search import Search
+from .uncertainty import Uncertainty, degrees_of_freedom, plain_uncertainty
+
+
+def fit(
+    plant: Plant,
+    data: Source | Sequence[Source],
+    estimate: Sequence[str],
+    measured: Sequence[str] | Mapping[str, str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    sigma: Sigma = None,
+    *,
+    residuals: Kind = "absolute",
+    loss: Loss = "squares",
+    initial: Initial | Sequence[Initial] | None = None,
+    start: Quantity | Sequence[Quantity] | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Minimise Σ ((model - measured)/sigma)² over the variables in ``estimate``, within their bounds.
+
+    The plant may be a correlation, an ODE or a DAE, and its values are the first guess. Columns named as
+    inputs or disturbances drive it, each value held until the next row. Empty cells are gaps. If the first
+    minimum is doubtful further starts are made, and a plant that runs away is fitted by collocation.
+
+    Without ``sigma`` the covariance is (JᵀJ)⁻¹ SSE/(n - rank); with it, (JᵀJ)⁻¹. Both assume independent
+    errors, so strongly autocorrelated residuals warn. So do parameters that the data do not determine.
+
+    Example:
+        >>> result = fit(plant, "run.csv", estimate=["k0", "E"], measured=["c"], columns={"c": "Conc"})
+        >>> result.estimates, result.stderr, result.profile("E").interval
+
+    Args:
+        plant: The model, at the first guess.
+        data: A DataFrame or a path, or a list of them for several experiments. A plant with states needs
+            the column ``time``.
+        estimate: Parameters, constant inputs and initial states. Experiments share all but the states.
+        measured: States, algebraic variables and outputs; by default all that have a column. A mapping
+            such as ``{"h": "Q/(A*dT)"}`` computes a measurement from the driving columns.
+        columns: The headers of variables, and of ``time``, that the data call otherwise.
+        sigma: The standard deviation of each measured variable, or one for all.
+        residuals: ``"relative"`` divides each by its measurement, and ``"log"`` compares logarithms.
+            ``sigma`` is then a share, such as 0.02.
+        loss: ``"huber"`` limits the pull of outliers, and ``"cauchy"`` all but ignores them.
+        initial: Values that replace the plant's, or a list of them by experiment. ``"first"`` is the
+            variable's first value in the data, and ``"first T"`` is that of T.
+        start: The time at which the initial state holds, or ``"first"`` for the first row, or a list by
+            experiment. By default it is zero or the first row, whichever suits the data; a note says which.
+        starts: How many descents to make. By default, as many as the results call for, up to 16.
+        seed: Of the further starts.
+
+    Raises:
+        SolveError: No minimum was reached. ``partial`` holds the best values found, if there are any.
+    """
+    if loss not in get_args(Loss):
+        raise unknown_name(loss, get_args(Loss), "loss")
+    if starts is not None and not 1 <= starts <= 1000:
+        raise InputError(f"starts must lie between 1 and 1000, not {starts}.")
+    estimated = plant.require(estimate, "state", *GIVEN_ROLES, purpose="estimated")
+    layout, experiments = read_experiments(plant, data, estimated, measured, columns or {}, initial, start)
+    channels = [*layout.measured, *layout.derived]
+    problem = FitProblem(
+        experiments, estimated, channels, read_misfit(plant, experiments, channels, residuals, sigma)
+    )
+    _require_enough_data(problem)
+
+    if start is None:
+        search, notes = search_from_likely_start(problem, lambda each: Search(each, starts, seed).run())
+    else:
+        search, notes = Search(problem, starts, seed).run(), []
+    minimum = require_converged(search.problem, search.best)
+    uncertainty = plain_uncertainty(minimum.model)
+    if loss != "squares":
+        robust = reweighted(minimum, loss)
+        minimum = require_converged(search.problem, robust.minimum)
+        uncertainty = Uncertainty(minimum.model, robust.variance, degrees_of_freedom(minimum.model))
+
+    alarms = list(warnings_about(minimum.model))
+    for alarm in alarms:
+        warn(alarm)
+    notes = [*alarms, *remarks_on(minimum.model, uncertainty.stderr), *notes]
+    return Fit(layout, search.problem, minimum, uncertainty, loss, search.made, tuple(notes))
+
+
+def _require_enough_data(problem: FitProblem) -> None:
+    if not problem.estimated:
+        raise InputError(
+            f"estimate is empty. The parameters are: {listing(problem.plant.names('parameter'))}."
+        )
+    count, unknowns = len(problem.misfit.measured), len(problem.names)
+    if count < unknowns:
+        sources = listing(experiment.columns.source for experiment in problem.experiments)
+        raise InputError(
+            f"There are fewer points than parameters: {count} measured values in {sources}, "
+            f"and {unknowns} to estimate ({listing(problem.names)})."
+        )

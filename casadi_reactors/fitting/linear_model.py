@@ -1,0 +1,114 @@
+"""The residuals as a linear function of the unknowns, near one trial: steps, rank and covariance."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..solvers.box import Box
+from .problem import FitProblem, Trial
+
+# Singular values below this share of the largest count as zero. An integrator blurs the smaller ones.
+_RANK_TOLERANCE = 1e-8
+_DYNAMIC_RANK_TOLERANCE = 1e-7
+_INVOLVED = 1e-4
+_NEAR = 0.1
+_SETTLED = 1e-3  # of the residual variance: a step of 0.03 standard errors
+_NOISE_MARGIN = 100.0
+
+
+class LinearModel:
+    """The singular value decomposition of the Jacobian, whose columns are first scaled to unit length."""
+
+    def __init__(self, problem: FitProblem, trial: Trial) -> None:
+        self.problem, self.trial = problem, trial
+        lengths = np.linalg.norm(trial.jacobian, axis=0)
+        largest = np.maximum(np.abs(trial.values), problem.scales)
+        # Scaling a column of mere rounding errors to unit length would make it look like information.
+        self.felt: Mask = lengths * largest > max(1e-3 * problem.resolution, 1e-14 * problem.misfit.level)
+        self.lengths: Array = np.where(self.felt, lengths, 1 / largest)
+        needed = np.sqrt(trial.sse) / self.lengths
+        self.sizes: Array = np.where(self.felt, np.clip(needed, np.abs(trial.values), largest), largest)
+        """That of each value; near zero, that at which it would matter."""
+
+        scaled = trial.jacobian * (self.felt / self.lengths)
+        left, self.singular_values, self._right = np.linalg.svd(scaled, full_matrices=False)
+        tolerance = _DYNAMIC_RANK_TOLERANCE if problem.dynamic else _RANK_TOLERANCE
+        self.rank = int((self.singular_values > tolerance * self.singular_values[0]).sum())
+        self._reachable = left[:, : self.rank].T @ trial.residuals
+
+    def step(self, box: Box, reach: float = np.inf) -> tuple[Array, float]:
+        """Where Gauss-Newton leads within ``box`` and ``reach`` sizes, and the gain in SSE that it expects."""
+        values, room = self.trial.values, reach * (self.sizes + np.finfo(float).tiny)
+        lower = np.maximum(box.lower - values, -room) * self.lengths
+        upper = np.minimum(box.upper - values, room) * self.lengths
+        matrix = self.singular_values[: self.rank, None] * self._right[: self.rank]
+        moves = -self._right[: self.rank].T @ (self._reachable / self.singular_values[: self.rank])
+        if ((moves < lower) | (moves > upper)).any():
+            from scipy.optimize import lsq_linear
+
+            free, unit = lower < upper, np.linalg.norm(self._reachable)
+            bounds = (lower[free] / unit, upper[free] / unit)
+            moves = np.zeros(len(values))
+            if free.any():
+                found = lsq_linear(matrix[:, free], -self._reachable / unit, bounds, "bvls", tol=1e-14)
+                moves[free] = unit * found.x
+        change = matrix @ moves
+        reached = box.clip(values + moves / self.lengths)
+        for bound in (box.lower, box.upper):
+            reached = np.where(np.abs(reached - bound) < 1e-12 * np.abs(values - bound), bound, reached)
+        return reached, float(-change @ (2 * self._reachable + change))
+
+    def is_stationary(self, box: Box, share: float = _SETTLED) -> bool:
+        """Whether no step nearby would gain more than this ``share`` of the variance of one residual."""
+        noise = (_NOISE_MARGIN * self.problem.resolution) ** 2
+        return self.step(box, _NEAR)[1] <= max(share * self.trial.sse / len(self.trial.fitted), noise)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the residuals are no more than the error of computing them."""
+        return bool(self.trial.sse <= (_NOISE_MARGIN * self.problem.resolution) ** 2)
+
+    @property
+    def condition(self) -> float:
+        """Of the part that the data determine."""
+        return float(self.singular_values[0] / self.singular_values[self.rank - 1]) if self.rank else np.inf
+
+    @cached_property
+    def undetermined(self) -> Mask:
+        return self.slides(np.diag(self.lengths))
+
+    def slides(self, slopes: Array) -> Mask:
+        """Whether each quantity, whose ``slopes`` along the unknowns are a row, moves while the fit stays."""
+        scaled = slopes / self.lengths
+        hidden = np.linalg.norm(scaled @ self._right[self.rank :].T, axis=1)
+        return np.asarray(hidden > _INVOLVED * np.linalg.norm(scaled, axis=1))
+
+    @cached_property
+    def spread(self) -> Array:
+        """F with F Fᵀ = (JᵀJ)⁻¹, over the directions that the data determine."""
+        return np.asarray(
+            (self._right[: self.rank] / self.singular_values[: self.rank, None] / self.lengths).T
+        )
+
+    def null_directions(self) -> Array:
+        """Changes of the unknowns that leave the residuals as they are, one a row."""
+        return _echelon(self._right[self.rank :] * self.undetermined, self.lengths)
+
+    def determined_groups(self) -> Array:
+        """The coefficients of the sums of undetermined unknowns that the data do fix, one sum a row."""
+        involved = self._right[: self.rank] * self.undetermined
+        count = int(self.undetermined.sum()) - (len(self.lengths) - self.rank)
+        return _echelon(np.linalg.svd(involved)[2][:count], 1 / self.lengths)
+
+
+def _echelon(rows: Array, lengths: Array) -> Array:
+    """A basis of the same space in which each row has a column of its own, with the entry 1 once unscaled."""
+    from scipy.linalg import qr
+
+    if not len(rows):
+        return rows
+    # Of equal candidates the earlier one leads, as it would in a formula.
+    pivots = np.sort(qr(rows * (1 - 1e-6 * np.arange(rows.shape[1])), pivoting=True)[2][: len(rows)])
+    reduced = np.linalg.solve(rows[:, pivots], rows)
+    return np.asarray(np.where(np.abs(reduced) > _INVOLVED, reduced, 0.0) / lengths * lengths[pivots, None])

@@ -1,0 +1,136 @@
+"""The least-squares problem of a fit: its unknowns, and the residuals and their Jacobian at given values."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError, SolveError
+from ..model.plant import Plant
+from ..solvers.box import Box, bounds_of
+from ..solvers.log_integration import RTOL
+from ..solvers.sensitivity import Sensitivity
+from .experiments import Experiment
+from .misfit import Misfit
+
+_ROUNDING = 1e-15
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The model at one set of ``values`` of the unknowns."""
+
+    values: Array
+    fitted: Array
+    residuals: Array
+    jacobian: Array
+
+    @cached_property
+    def sse(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+@dataclass(frozen=True, eq=False)
+class FitProblem:
+    """The unknowns are the ``estimated`` variables, of which a state counts once for each experiment."""
+
+    experiments: Sequence[Experiment]
+    estimated: Sequence[str]
+    channels: Sequence[str]
+    misfit: Misfit
+
+    @property
+    def plant(self) -> Plant:
+        return self.experiments[0].plant
+
+    @property
+    def dynamic(self) -> bool:
+        return bool(self.plant.equations.nx)
+
+    @cached_property
+    def slots(self) -> Indices:
+        """[experiment, estimated variable]: its position among the unknowns."""
+        count = len(self.experiments)
+        own = np.isin(self.estimated, self.plant.names("state"))
+        widths = np.where(own, count, 1)
+        return np.asarray(np.cumsum(widths) - widths + np.outer(np.arange(count), own))
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """The plant's name for each unknown."""
+        return list(map(str, np.repeat(self.estimated, np.ptp(self.slots, axis=0) + 1)))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """With several experiments, the initial state c of the second is ``c[2]``."""
+        return [
+            f"{name}[{self.variables[: slot + 1].count(name)}]" if self.variables.count(name) > 1 else name
+            for slot, name in enumerate(self.variables)
+        ]
+
+    @cached_property
+    def box(self) -> Box:
+        return bounds_of(self.plant)[np.array([self.plant.index(name) for name in self.variables])]
+
+    @cached_property
+    def guess(self) -> Array:
+        values = np.zeros(len(self.names))
+        for experiment, slots in reversed(list(zip(self.experiments, self.slots, strict=True))):
+            values[slots] = [experiment.plant[name] for name in self.estimated]
+        return self.box.clip(values)
+
+    @cached_property
+    def scales(self) -> Array:
+        """The size of each guess, or of an ordinary value where the guess is zero."""
+        ordinary = [self.plant.variable(name).scale for name in self.variables]
+        return np.where(self.guess != 0, np.abs(self.guess), ordinary)
+
+    @cached_property
+    def resolution(self) -> float:
+        """Changes of the residuals that are shorter than this are lost in the error of computing them."""
+        return (RTOL if self.dynamic else _ROUNDING) * self.misfit.level
+
+    @cached_property
+    def channel_of_value(self) -> Indices:
+        return np.concatenate([np.nonzero(~np.isnan(each.measured))[1] for each in self.experiments])
+
+    def plants(self, values: Array) -> list[Plant]:
+        """The plant of each experiment with the unknowns at ``values``."""
+        plants = []
+        for experiment, slots in zip(self.experiments, self.slots, strict=True):
+            vector = experiment.plant.vector.copy()
+            vector[self._sensitivity.positions] = values[slots]
+            plants.append(experiment.plant.at(vector))
+        return plants
+
+    def attempt(self, values: Array, rtol: float = RTOL) -> Trial | None:
+        """Single shooting: each experiment is run from its start. ``None`` if the model fails there."""
+        fitted, slopes = [], []
+        for experiment, slots, plant in zip(self.experiments, self.slots, self.plants(values), strict=True):
+            try:
+                observed, own_slopes = self._sensitivity.along(experiment.log, plant.vector, rtol)
+            except (SolveError, InputError):
+                return None
+            present = ~np.isnan(experiment.measured)
+            fitted.append(observed[present])
+            slopes.append(np.zeros((len(fitted[-1]), len(values))))
+            slopes[-1][:, slots] = own_slopes[present]
+        model = np.concatenate(fitted)
+        with np.errstate(all="ignore"):
+            residuals = self.misfit.residuals(model)
+            jacobian = self.misfit.slopes(model)[:, None] * np.vstack(slopes)
+        usable = (np.abs(residuals) < _LARGEST).all() and (np.abs(jacobian) < _LARGEST).all()
+        return Trial(values, model, residuals, jacobian) if usable else None
+
+    def weighted(self, factors: Array) -> "FitProblem":
+        """The problem with each residual multiplied by its factor."""
+        misfit = dataclasses.replace(self.misfit, weights=self.misfit.weights * factors)
+        return dataclasses.replace(self, misfit=misfit)
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.plant, self.channels, self.estimated)

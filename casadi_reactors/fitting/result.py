@@ -1,0 +1,241 @@
+"""The result of `fit`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.columns import Source
+from ..data.units import format_quantity, label
+from ..errors import unknown_name
+from ..model.plant import Plant
+from ..results import Result, Summary
+from .descent import Minimum
+from .diagnostics import autocorrelations
+from .experiments import Layout
+from .prediction import Prediction, predict
+from .problem import FitProblem
+from .profile import Profile, trace_profile
+from .uncertainty import Uncertainty, degrees_of_freedom
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..plots.style import AxesLike
+
+_LEVEL = 0.95
+_LARGEST_MATRIX_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """Estimates, and how well the data determine them. ``result["k"]`` is one estimate.
+
+    Attributes:
+        loss: The one that was minimised.
+        starts: How many descents were made.
+        notes: What it warned of, and what else bears on the numbers.
+    """
+
+    _layout: Layout
+    _problem: FitProblem
+    _minimum: Minimum
+    _uncertainty: Uncertainty
+    loss: str
+    starts: int
+    notes: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._minimum.trial.values[self._slot(name)])
+
+    @property
+    def estimates(self) -> pd.Series:
+        return pd.Series(self._minimum.trial.values, self._names, name="estimate")
+
+    @property
+    def stderr(self) -> pd.Series:
+        """Standard errors. That of an undetermined parameter is infinite."""
+        return pd.Series(self._uncertainty.stderr, self._names, name="stderr")
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """The 95 % confidence intervals of the linearised model, cut off at the bounds."""
+        reach = self._uncertainty.quantile(_LEVEL) * self.stderr
+        ends = {"lower": self.estimates - reach, "upper": self.estimates + reach}
+        return pd.DataFrame({side: self._problem.box.clip(end) for side, end in ends.items()})
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        return pd.DataFrame(self._uncertainty.covariance, self._names, self._problem.names)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        return pd.DataFrame(self._uncertainty.correlation, self._names, self._problem.names)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each estimate with its standard error, interval and unit."""
+        units = [self._problem.plant.unit_of(name) for name in self._problem.variables]
+        return pd.concat([self.estimates, self.stderr, self.intervals], axis=1).assign(unit=units)
+
+    @property
+    def plants(self) -> list[Plant]:
+        """The plant at the estimates, with the initial state of each experiment."""
+        return self._problem.plants(self._minimum.trial.values)
+
+    @property
+    def plant(self) -> Plant:
+        """The first of `plants`."""
+        return self.plants[0]
+
+    @property
+    def sse(self) -> float:
+        """The sum of the squared residuals, weighted by sigma if that was given."""
+        return float(np.sum(self._problem.misfit.residuals(self._minimum.trial.fitted) ** 2))
+
+    @property
+    def s(self) -> float:
+        """The standard deviation of the residuals, √(SSE/(n - rank)). A right sigma makes it about 1."""
+        freedom = degrees_of_freedom(self._minimum.model)
+        return float(np.sqrt(self.sse / freedom)) if freedom > 0 else np.nan
+
+    @property
+    def rank(self) -> int:
+        return self._minimum.model.rank
+
+    @property
+    def condition(self) -> float:
+        """The condition number of the Jacobian with columns of unit length, within its rank."""
+        return self._minimum.model.condition
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The estimates that can change without changing the fit."""
+        return list(self._names[self._minimum.model.undetermined])
+
+    @property
+    def combinations(self) -> pd.DataFrame:
+        """The directions in which they can change together, one a row."""
+        return pd.DataFrame(self._minimum.model.null_directions(), columns=self._problem.names)
+
+    @property
+    def active(self) -> dict[str, str]:
+        """The side, ``"lower"`` or ``"upper"``, of each estimate that is on a bound."""
+        sides = {"lower": self._problem.box.lower, "upper": self._problem.box.upper}
+        return {name: side for side, bound in sides.items() for name in self._names[self.estimates == bound]}
+
+    @property
+    def method(self) -> str:
+        return self._minimum.method.name if self._problem.dynamic else "least squares"
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each measured value. Its residual is measured less fitted, as it enters `sse`."""
+        problem, fitted = self._problem, self._minimum.trial.fitted
+        parts = []
+        for number, experiment in enumerate(problem.experiments, start=1):
+            rows, channels = np.nonzero(~np.isnan(experiment.measured))
+            log, lines = experiment.log, experiment.columns.table.index[experiment.rows[rows]]
+            where = (
+                {"time": log.times} if problem.dynamic else dict(zip(log.names, log.values.T, strict=True))
+            )
+            part = {"experiment": number, "row": lines, **{name: at[rows] for name, at in where.items()}}
+            parts.append(pd.DataFrame(part | {"variable": np.array(problem.channels)[channels]}))
+        return pd.concat(parts, ignore_index=True).assign(
+            measured=problem.misfit.measured,
+            fitted=fitted,
+            residual=-problem.misfit.residuals(fitted),
+            weight=(self._minimum.model.problem.misfit.weights / problem.misfit.weights) ** 2,
+        )
+
+    def profile(self, name: str, *, level: float = _LEVEL) -> Profile:
+        """The profile-likelihood interval of one estimate, which needs no linear model.
+
+        Args:
+            name: The estimate.
+            level: The confidence level.
+        """
+        return trace_profile(self._minimum, self._uncertainty, self._slot(name), level)
+
+    def predict(
+        self,
+        conditions: Source | Mapping[str, Any],
+        names: Sequence[str] | None = None,
+        *,
+        level: float = _LEVEL,
+    ) -> Prediction:
+        """The fitted plant at other conditions, with bands, marked where these lie outside the data.
+
+        Args:
+            conditions: A table or mapping of inputs and, for a plant with states, times.
+            names: What to predict; by default what was measured.
+            level: The confidence level of the bands.
+        """
+        return predict(self._layout, self._problem, self._uncertainty, conditions, names, level)
+
+    def summary(self) -> Summary:
+        headline = (
+            f"Fit of {self.plant.name} to {len(self._minimum.trial.fitted)} values: "
+            f"SSE {format_quantity(self.sse, digits=6)}, s {format_quantity(self.s)}\n"
+            f"rank {self.rank} of {len(self._names)}, condition {format_quantity(self.condition, digits=3)}"
+        )
+        tables = {"Estimates, with 95 % intervals": self.table, "Measured less fitted": self._channels()}
+        known = self.correlation.dropna(how="all").dropna(how="all", axis=1)
+        if 1 < len(known) <= _LARGEST_MATRIX_SHOWN:
+            tables["Correlations"] = known.round(4)
+        robust = "" if self.loss == "squares" else f" with the {self.loss} loss"
+        search = f"Found by {self.method}{robust}, from {self.starts} start{'s' * (self.starts > 1)}."
+        return Summary(headline, tables, (*self.notes, search))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        residuals = self.residuals.set_index("experiment")
+        return {"estimates": self.table, "correlation": self.correlation, "residuals": residuals}
+
+    def plot(self, ax: "AxesLike" = None, *, against: str | None = None) -> "Figure":
+        """For each measured variable, the data with the fit, and beside them the residuals.
+
+        Args:
+            ax: Two axes for each measured variable.
+            against: For a correlation, the input on the horizontal axis. With several the default is
+                the fitted value.
+        """
+        from ..plots.fits import plot_fit
+
+        plant, table = self.plant, self.residuals
+        choices = list(table.columns[2 : table.columns.get_loc("variable")])
+        against = against or (choices[0] if len(choices) == 1 else "fitted")
+        if against not in (*choices, "fitted"):
+            raise unknown_name(against, [*choices, "fitted"], "axis")
+        labels = {name: variable.label for name, variable in plant.variables.items()}
+        labels.setdefault("time", label("time", plant.time_unit))
+        misfit = self._problem.misfit
+        scaled = "residual / sigma" if misfit.sigma_given else f"{misfit.kind} residual"
+        in_units = misfit.kind == "absolute" and not misfit.sigma_given
+        headings = {
+            n: label("residual", plant.unit_of(n)) if in_units else scaled for n in self._problem.channels
+        }
+        return plot_fit(table, against, labels, headings, joined=len(choices) == 1, ax=ax)
+
+    def _record(self) -> Mapping[str, Any]:
+        keys = ("estimates", "stderr", "intervals", "correlation", "sse", "s", "rank", "condition")
+        more = ("undetermined", "combinations", "active", "method", "loss", "starts", "notes")
+        return {key: getattr(self, key) for key in (*keys, *more)} | {"channels": self._channels()}
+
+    def _channels(self) -> pd.DataFrame:
+        errors = (self.residuals["measured"] - self.residuals["fitted"]).groupby(self.residuals["variable"])
+        table = autocorrelations(self._minimum.model).rename(columns={"correlation": "autocorrelation"})
+        table["rms"] = errors.apply(lambda error: np.sqrt(np.mean(error**2)))
+        table["unit"] = [self.plant.unit_of(name) for name in table.index]
+        return table[["count", "rms", "unit", "autocorrelation"]]
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._problem.names, name="name")
+
+    def _slot(self, name: str) -> int:
+        if name not in self._problem.names:
+            raise unknown_name(name, self._problem.names, "estimate")
+        return self._problem.names.index(name)

@@ -1,0 +1,108 @@
+"""Fitting an unstable plant by collocation under IPOPT, on a mesh that is halved until the estimates stay.
+
+Jumps of the motion are cheap at first, which keeps it on the data however poor the guess. In the end they
+are 1e-4 of the residuals.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+from ..solvers.box import Box
+from ..solvers.mesh import Mesh
+from .descent import Minimum
+from .experiments import Experiment
+from .instability import growth_rates, measured_motion
+from .linear_model import LinearModel
+from .problem import FitProblem
+from .transcription import Transcription
+
+MOST_UNKNOWNS = 200_000
+_DEGREE = 3
+_LEAST_INTERVALS = 30
+_SLACKS = (1.0, 1e-1, 1e-2, 1e-4)
+_MOST_HALVINGS = 4
+_SETTLED = 0.05  # standard errors
+
+
+class Simultaneous:
+    """Keeps its meshes and its latest motions, from which each later descent starts."""
+
+    name = "collocation"
+
+    def __init__(self, meshes: list[Mesh], motions: list[Array]) -> None:
+        self._meshes, self._motions = meshes, motions
+        self._transcription: Transcription | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[list[Mesh], list[Array]]]:
+        # Symbols do not pickle.
+        return Simultaneous, (self._meshes, self._motions)
+
+    def descend(
+        self, problem: FitProblem, start: Array, box: Box, slack: float = _SLACKS[-1]
+    ) -> Minimum | None:
+        self._transcription = program = self._transcription or Transcription(
+            problem, self._meshes, self._motions
+        )
+        variables = program.solve(problem, program.pack(start, self._motions), box, slack)
+        if variables is None:
+            return None
+        # An interior-point method ends a hair inside the bounds that bind.
+        values = variables[: len(start)]
+        for bound in (box.lower, box.upper):
+            values[:] = np.where(np.abs(values - bound) < 1e-7 * problem.scales, bound, values)
+        self._motions = program.motions(variables)
+        return Minimum(LinearModel(problem, program.trial(problem, variables, slack)), True, self)
+
+    def halved(self) -> "Simultaneous":
+        meshes = [mesh.split(np.full(mesh.intervals, 2)) for mesh in self._meshes]
+        pairs = zip(self._meshes, self._motions, meshes, strict=True)
+        return Simultaneous(meshes, [old.interpolate(rows, new.times) for old, rows, new in pairs])
+
+    @property
+    def affordable(self) -> bool:
+        return sum(rows.size for rows in self._motions) <= MOST_UNKNOWNS
+
+
+def collocate(problem: FitProblem) -> Minimum | None:
+    """From the guess and the measured motion. The result is unconverged if no mesh was fine enough."""
+    meshes = [_first_mesh(problem, experiment) for experiment in problem.experiments]
+    size = problem.plant.equations.nx + problem.plant.equations.nz
+    pairs = zip(problem.experiments, meshes, strict=True)
+    method = Simultaneous(meshes, [measured_motion(problem, e, e.plant, m.times)[:, :size] for e, m in pairs])
+    found, values = None, problem.guess
+    for slack in _SLACKS if method.affordable else ():
+        found = method.descend(problem, values, problem.box, slack)
+        values = found.trial.values if found else values
+    for _ in range(_MOST_HALVINGS):
+        method = method.halved()
+        finer = (
+            method.descend(problem, found.trial.values, problem.box) if found and method.affordable else None
+        )
+        if found is None or finer is None:
+            break
+        if _agree(found, finer):
+            return finer
+        found = finer
+    return found and Minimum(found.model, False, found.method)
+
+
+def _first_mesh(problem: FitProblem, experiment: Experiment) -> Mesh:
+    """An edge at every row, and no interval in which an error could grow much."""
+    edges = experiment.log.edges
+    # The last row may bring new inputs, which a motion shows only in the interval that follows.
+    mesh = Mesh(np.append(edges, edges[-1] + 1e-6 * (np.ptp(edges) or 1.0)), _DEGREE)
+    rates = growth_rates(experiment.plant, measured_motion(problem, experiment, experiment.plant, edges))
+    parts = np.ceil(mesh.lengths * np.maximum(rates, _LEAST_INTERVALS / np.ptp(mesh.edges)))
+    return mesh.split(parts.clip(1, _LEAST_INTERVALS).astype(np.intp))
+
+
+def _agree(coarse: Minimum, fine: Minimum) -> bool:
+    """Whether the fitted values and the estimates have both moved by a small part of their errors."""
+    problem, trial = fine.model.problem, fine.trial
+    noise = max(
+        np.sqrt(trial.sse / len(trial.fitted)), 1e-5 * problem.misfit.level / np.sqrt(len(trial.fitted))
+    )
+    errors = np.maximum(noise * np.linalg.norm(fine.model.spread, axis=1), 1e-5 * fine.model.sizes)
+    settled = (np.abs(trial.values - coarse.trial.values) <= _SETTLED * errors) | fine.model.undetermined
+    moves = problem.misfit.residuals(trial.fitted) - problem.misfit.residuals(coarse.trial.fitted)
+    return bool(settled.all() and np.sqrt(np.mean(moves**2)) <= _SETTLED * noise)

@@ -1,0 +1,125 @@
+"""A fit as one sparse least-squares problem, in which the motion of each experiment is unknown too.
+
+The motion may jump at the start and between intervals, at a price. With more unstable modes than estimates
+no exact motion stays near the data, since rounding errors alone would carry it away.
+"""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..arrays import Array, flat
+from ..model.plant import Plant
+from ..solvers.box import Box
+from ..solvers.collocation import Collocation, sizes_of
+from ..solvers.ipopt import Nlp
+from ..solvers.mesh import Mesh
+from ..solvers.powers import with_safe_powers
+from .experiments import Experiment
+from .problem import FitProblem, Trial
+
+_OPTIONS = {"ipopt.max_iter": 150, "ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-6}
+
+
+class Transcription:
+    """Its variables are the unknowns of the fit, then (x, z) at the points of each mesh, then the jumps.
+
+    A jump's variable is scaled to cost as much as a residual. ``slack`` is the jump, as a share of its state,
+    that costs as much as a measured value that is missed by its whole size.
+    """
+
+    def __init__(self, problem: FitProblem, meshes: Sequence[Mesh], motions: Sequence[Array]) -> None:
+        """``motions`` hold (x, z) at the points of ``meshes``, and give each variable its size."""
+        self.meshes, self._problem = meshes, problem
+        self._plant = with_safe_powers(problem.plant)
+        self._unknowns, slack = ca.MX.sym("unknowns", len(problem.names)), ca.MX.sym("slack")
+        self._motions, fitted, defects, gaps, sizes = [], [], [], [], []
+        plants = problem.plants(problem.guess)
+        for number, experiment in enumerate(problem.experiments):
+            motion, start = self._collocate(number, plants[number])
+            own_sizes = sizes_of(self._plant, motions[number])
+            jumps = ca.horzcat(motion.start - start, motion.gaps)
+            self._motions.append(motion)
+            fitted.append(self._fitted(experiment, meshes[number], motion))
+            defects.append(ca.vec(motion.defects))
+            gaps.append(ca.vec(jumps) / np.tile(own_sizes[: jumps.shape[0]], jumps.shape[1]))
+            sizes.append(motion.pack(own_sizes))
+
+        model, gap = ca.vertcat(*fitted), ca.vertcat(*gaps)
+        jumps, weights = ca.MX.sym("jumps", gap.numel()), ca.MX.sym("weights", model.numel())
+        variables = ca.vertcat(self._unknowns, *(motion.variables for motion in self._motions), jumps)
+        measured = problem.misfit.measured
+        errors = ca.log(model / measured) if problem.misfit.kind == "log" else model - measured
+        residuals, constraints = (
+            ca.vertcat(weights * errors, jumps),
+            ca.vertcat(*defects, gap - slack * jumps),
+        )
+        given = ca.vertcat(slack, weights)
+        self._sizes = np.concatenate([*sizes, np.ones(jumps.numel())])
+        self._nlp = Nlp(variables, given, ca.sumsqr(residuals), constraints, _OPTIONS)
+        slopes = (ca.jacobian(residuals, variables), ca.jacobian(constraints, variables))
+        self._linearised = ca.Function("linearised", [variables, given], [model, residuals, *slopes])
+        self._rest = Box(*np.zeros((2, constraints.numel())))
+
+    def pack(self, values: Array, motions: Sequence[Array]) -> Array:
+        """The variables, without jumps."""
+        packed = np.concatenate([values, *(rows.ravel() for rows in motions)])
+        return np.pad(packed, (0, len(values) + len(self._sizes) - len(packed)))
+
+    def motions(self, variables: Array) -> list[Array]:
+        ends = np.cumsum([self._unknowns.numel(), *(motion.variables.numel() for motion in self._motions)])
+        return [motion.unpack(variables[first:]) for motion, first in zip(self._motions, ends, strict=False)]
+
+    def solve(self, problem: FitProblem, guess: Array, box: Box, slack: float) -> Array | None:
+        """The variables at the minimum. ``problem`` may have other weights than the one transcribed."""
+        bounds = Box.joined(box, Box.open(len(self._sizes)))
+        found = self._nlp.solve(guess, _given(problem, slack), bounds, self._rest, self._sizes_at(guess))
+        return found.variables if found.converged else None
+
+    def trial(self, problem: FitProblem, variables: Array, slack: float) -> Trial:
+        """The residuals and jumps, with their slopes while the motion adapts to the unknowns as best it can."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        count, sizes = self._unknowns.numel(), self._sizes_at(variables)
+        model, residuals, *slopes = self._linearised(variables, _given(problem, slack))
+        of_residuals, of_constraints = (sparse.csc_array(each.sparse()) * sizes for each in slopes)
+        of_constraints = of_constraints / abs(of_constraints).max(axis=1).toarray().reshape(-1, 1)
+        # Least squares in the motion, under the linearised constraints, as one symmetric system.
+        both = sparse.vstack([of_residuals, of_constraints], format="csc")
+        diagonal = sparse.diags_array(-1.0 * (np.arange(both.shape[0]) < residuals.numel()))
+        system = sparse.block_array([[diagonal, both[:, count:]], [both[:, count:].T, None]], format="csc")
+        right_sides = np.pad(-both[:, :count].toarray(), ((0, len(sizes) - count), (0, 0)))
+        jacobian = splu(system).solve(right_sides)[: residuals.numel()] / sizes[:count]
+        unit = _typical(problem)
+        return Trial(variables[:count], flat(model), unit * flat(residuals), unit * jacobian)
+
+    def _sizes_at(self, variables: Array) -> Array:
+        values, scales = np.abs(variables[: self._unknowns.numel()]), self._problem.scales
+        return np.concatenate([np.where(values > 1e-6 * scales, values, scales), self._sizes])
+
+    def _collocate(self, number: int, plant: Plant) -> tuple[Collocation, ca.MX]:
+        """The motion of one experiment, and the state at which it should start."""
+        log, mesh = self._problem.experiments[number].log, self.meshes[number]
+        vectors = ca.MX(ca.DM(log.rows(plant, mesh.edges[:-1]).T))
+        for name, slot in zip(self._problem.estimated, self._problem.slots[number], strict=True):
+            vectors[plant.index(name), :] = self._unknowns[int(slot)]
+        equations = self._plant.equations
+        given = vectors[equations.nx + equations.nz :, :]
+        return Collocation(equations, mesh.lengths, given, mesh.degree), vectors[: equations.nx, 0]
+
+    def _fitted(self, experiment: Experiment, mesh: Mesh, motion: Collocation) -> ca.MX:
+        rows, channels = np.nonzero(~np.isnan(experiment.measured))
+        edges = np.searchsorted(mesh.edges, experiment.log.times[rows])
+        at_edges = motion.at_edges(self._plant.equations.stack(self._problem.channels))
+        return ca.vec(at_edges)[(edges * at_edges.shape[0] + channels).tolist()]
+
+
+def _typical(problem: FitProblem) -> float:
+    """The residual of a measured value that is missed by its whole size."""
+    return problem.misfit.level / float(np.sqrt(len(problem.misfit.measured)))
+
+
+def _given(problem: FitProblem, slack: float) -> Array:
+    return np.concatenate([[slack], problem.misfit.weights / _typical(problem)])

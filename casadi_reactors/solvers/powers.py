@@ -1,0 +1,61 @@
+"""Powers and roots whose slopes stay finite where a concentration is zero.
+
+At c = 0 the slope of cⁿ is 0·ln 0 along n, and for n < 1 infinite along c. Either would stop a fit of a
+reaction that starts without its reactant or uses it up.
+"""
+
+import dataclasses
+from typing import Any
+
+import casadi as ca
+
+from ..model.equations import Equations, column, entries
+from ..model.plant import Plant
+
+_POWERS = {ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT}
+_TINY = 1e-40
+
+
+def with_safe_powers(plant: Plant) -> Plant:
+    """The plant with 1e-40 added to every base. Under a root, a state that undershoots counts as zero."""
+    equations = plant.equations
+    return dataclasses.replace(plant, equations=equations.compiled("safe powers", lambda: _safe(equations)))
+
+
+def _safe(equations: Equations) -> Equations:
+    code = equations.function
+    if _POWERS.isdisjoint(map(code.instruction_id, range(code.n_instructions()))):
+        return equations
+    arguments = [equations.x, equations.z, equations.p]
+    function = ca.Function("plant", arguments, _replayed(code, arguments), code.name_in(), code.name_out())
+    return Equations(function, equations.names, equations.constraint_names)
+
+
+def _replayed(code: ca.Function, arguments: list[ca.SX]) -> list[ca.SX]:
+    """The outputs of ``code``, rebuilt one instruction at a time."""
+    inputs = [entries(argument) for argument in arguments]
+    states = {state.element_hash() for state in inputs[0]}
+    outputs: list[dict[int, ca.SX]] = [{} for _ in range(code.n_out())]
+    work: dict[int, Any] = {}
+    for step in range(code.n_instructions()):
+        operation = code.instruction_id(step)
+        sources, targets = code.instruction_input(step), code.instruction_output(step)
+        if operation == ca.OP_CONST:
+            work[targets[0]] = ca.SX(code.instruction_constant(step))
+        elif operation == ca.OP_INPUT:
+            work[targets[0]] = inputs[sources[0]][sources[1]]
+        elif operation == ca.OP_OUTPUT:
+            outputs[targets[0]][targets[1]] = work[sources[0]]
+        else:
+            operands = [work[source] for source in sources]
+            if operation in _POWERS:
+                operands[0] = _safe_base(*operands, is_state=operands[0].element_hash() in states)
+            apply: Any = ca.SX.binary if len(operands) == 2 else ca.SX.unary
+            work[targets[0]] = apply(operation, *operands)
+    return [column(output[row] for row in sorted(output)) for output in outputs]
+
+
+def _safe_base(base: ca.SX, exponent: Any = 0.5, *, is_state: bool) -> ca.SX:
+    if is_state:
+        base = ca.if_else(ca.logic_and(base < 0, exponent != ca.floor(exponent)), 0, base)
+    return base + _TINY
