@@ -7,9 +7,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array, flat
+from ..arrays import Array, Mask, flat
 from ..errors import InputError
-from ..model.lie import lie_derivative
+from ..model.lie import lie_derivative, responds_to
 from ..model.plant import Plant
 from ..solvers.box import bounds_of
 from ..solvers.consistency import consistent, nearby_consistent, require_finite
@@ -18,7 +18,7 @@ from .linearization import Eigenvalues, eigenvalues_of, reduced_slopes
 _LARGEST_DERIVATIVE = 30_000  # operations
 _NEIGHBOURS = 3
 _CANCELLED = 1e-11  # of the terms in a slope
-_ROUNDING = 1e-15
+_ROUNDING = 1e-14
 _SINGULAR = 1e-9
 
 
@@ -151,8 +151,16 @@ class Chains:
         sizes = np.abs(point.vector[moved]) + plant.scales[moved]
         through_algebraics = np.nan_to_num(np.abs(terms[nx : nx + plant.equations.nz]), posinf=0.0)
         noise = _CANCELLED * gross + _ROUNDING * (through_algebraics @ sizes).sum() / sizes
-        slopes[nx:][(np.abs(slopes) < noise)[nx:]] = 0.0
+        slopes[nx:][(np.abs(slopes) < noise)[nx:] | ~self._entering(name, order)] = 0.0
         return np.asarray(slopes)
+
+    def _entering(self, name: str, order: int) -> Mask:
+        """The inputs that stand in one derivative at all, or in the algebraic equations that it needs."""
+        equations, derivative = self.plant.equations, self._derivative(name, order)
+        return equations.compiled(
+            ("entering", name, order, tuple(self.inputs)),
+            lambda: np.array([responds_to(equations, derivative, equations[u]) for u in self.inputs]),
+        )
 
     def _terms(self, name: str, order: int, point: "_Point") -> Array:
         """What each variable adds to those slopes, by the chain rule."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..analysis.structure import structure_of
 from ..analysis.structure_chains import Chains
 from ..analysis.structure_extension import RATE, extended
-from ..errors import InputError, warn
+from ..errors import InputError, listing, warn
 from ..model.blocks import redeclare
 from ..model.connection import clipped, off_zero
 from ..model.equations import column, entries
@@ -65,7 +65,8 @@ def linearizing(
 
     Raises:
         InputError: The decoupling matrix is singular or the zero dynamics are unstable; see `structure`.
-            A set point that the limits put out of reach only warns.
+            The latter only warns if an input is left for another loop, and so does a set point that the
+            limits put out of reach.
     """
     task, targets = read_task(plant, setpoints, inputs, limits)
     chains = (extended(task) if extend and not task.regular else None) or task
@@ -115,7 +116,10 @@ def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, floa
         return
     # A zero eigenvalue marks a batch, whose growth is what it is run for.
     sizes = np.abs(there.zero_dynamics)
-    if here.solvable or (sizes < 1e-9 * sizes.max(initial=0.0)).any():
+    batch = (sizes < 1e-9 * sizes.max(initial=0.0)).any()
+    if spare := [name for name in task.plant.names("input") if name not in task.inputs]:
+        warn(f"At the set point: {there.reason} Another loop, on {listing(spare)}, may also mend this.")
+    elif here.solvable or batch:
         warn(f"At the set point: {there.reason}")
     else:
         raise InputError(f"At the set point: {there.reason}")

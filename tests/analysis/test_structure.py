@@ -44,6 +44,12 @@ def test_algebraic_variables_are_followed():
     assert found.relative_degrees == {"x1": 1, "x2": 2} and found.rank == 2
 
 
+def test_rounding_in_the_algebraic_equations_makes_no_false_feedthrough():
+    for c in np.linspace(0.1, 0.9, 9):
+        found = cr.structure(cr.plants.flash("quasi_steady").replace(c=c), ["T", "V"], ["Q", "q"])
+        assert found.relative_degrees == {"T": 1, "V": 1} and found.decoupling.loc["T", "q"] == 0
+
+
 def test_van_de_vusse_turns_minimum_phase_at_high_flow():
     plant = van_de_vusse().hold("T", by="Q").with_bounds(Q=(None, None), TK=(None, None))
     verdicts = [cr.structure(cr.steady_states(plant.replace(F=F))[0], ["cB"], ["F"]) for F in (2, 90)]

@@ -180,6 +180,8 @@ def test_unstable_zero_dynamics_are_refused():
     plant = made_up.linear_plant([[-1, 1], [1, 2]], [[1], [0]])
     with pytest.raises(cr.InputError, match="zero dynamics are unstable"):
         control.linearizing(plant, {"x1": 1}, ["u1"], 1.0)
+    with pytest.warns(UserWarning, match=r"zero dynamics are unstable.*Another loop, on u2"):
+        control.linearizing(made_up.linear_plant([[-1, 1], [1, 2]], np.eye(2)), {"x1": 1}, ["u1"], 1.0)
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ signals = { V_sp = { 10 = 2001 } }
 
 def test_a_period_makes_the_controller_sampled(tmp_path):
     (run,) = written(tmp_path, LEVEL_CONTROL + 'period = "2 min"\n[simulate]\ntimes = [0, 10, 11, 12]')
-    assert run["q"][10] == run["q"][11] == pytest.approx(run["q"][0] - 0.1)
+    assert run["q"][10] == run["q"][11] != run["q"][12]
     assert run["V"][12] == pytest.approx(2000.2, abs=0.01)
 
 
