@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...solvers.defining import DefiningSystem, Kind, Units
+from ...solvers.paths.events import above_noise
 from ...solvers.paths.metric import Metric
 from .local import Expansion
 from .locating import Start, expansion_at, solve_near
@@ -27,8 +28,7 @@ def fold_gauges(start: Start, metric: Metric, point: Array, slopes: Array) -> Ar
     bordered = np.block([[local.scaled(), (p * local.row_sizes)[:, None]], [v / local.sizes, 0.0]])
     p = p * np.linalg.slogdet(bordered)[0]
     sides = np.array([local.derivative(v, v).real, local.selected * v])
-    # A gauge that is zero all along the curve must not change sign with its rounding errors.
-    return np.asarray(sides @ p - _ROUNDING * np.abs(sides / local.row_sizes).max(axis=1))
+    return above_noise(sides @ p, _ROUNDING * np.abs(sides / local.row_sizes).max(axis=1))
 
 
 def locate_degeneracy(kind: Kind, curve: DefiningSystem, place: Array, sizes: Array) -> SpecialPoint | None:

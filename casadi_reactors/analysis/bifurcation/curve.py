@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from ...arrays import Array
-from ...errors import InputError, SolveError, warn
+from ...errors import InputError, SolveError
 from ...model.variables import Bounds
 from ...solvers.defining import DefiningSystem, Kind
-from ...solvers.paths.events import brackets, refined
+from ...solvers.paths.events import refined, sign_changes
 from ...solvers.paths.metric import Metric
 from ...solvers.paths.path import Node, Path
 from ...solvers.paths.tracing import Trace, trace
@@ -20,7 +19,7 @@ from .locating import Start, expansion_at, solve_near, start_at
 from .operating_map import BifurcationCurve
 from .points import Fold, Hopf, SpecialPoint, values_table
 from .ranges import outside_ranges, range_of, with_two_ranges
-from .stops import stops_of
+from .stops import stops_of, warn_of
 
 _DEGENERACIES: tuple[Kind, Kind] = ("cusp", "bogdanov_takens")
 
@@ -59,15 +58,12 @@ def bifurcation_curve(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> Bifur
 
     # The bound on κ is the Bogdanov-Takens point, which is no early stop.
     ends = [end for end in found.ends if end.reason != "bound" or end.culprit < len(system.positions)]
-    stops = stops_of(system, ends, 0, "The curve")
-    for stop in stops:
-        if not stop.expected:
-            warn(stop.message)
+    stops = warn_of(stops_of(system, ends, 0, "The curve"))
     table = values_table(system.plant, system.parameters, [row.vector for row in rows])
     table = pd.concat([table, pd.DataFrame([row.facts for row in rows])], axis=1)
     table["point"] = [row.special.kind if row.special else "" for row in rows]
     points = tuple(row.special for row in rows if row.special)
-    return BifurcationCurve(system.plant, point.kind, system.parameters, table, points, tuple(stops))
+    return BifurcationCurve(system.plant, point.kind, system.parameters, table, points, stops)
 
 
 def _start(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> Start:
@@ -112,13 +108,13 @@ def _fold_rows(start: Start, path: Path, found: Trace) -> list[_Row]:
         return node.readings
 
     nodes = refined(path, found.nodes, gauges)
-    rows = _solved(start, path, nodes[0])
-    for first, second in pairwise(nodes):
-        for bracket in brackets(path, first, second, gauges):
-            for gauge in np.flatnonzero(bracket.changed):
-                rows += _special(_DEGENERACIES[gauge], start, path, bracket.root(int(gauge)), {})
-        rows += _solved(start, path, second)
-    return rows
+    rows = [_solved(start, path, node) for node in nodes]
+    for bracket in sign_changes(path, nodes, gauges):
+        for gauge in np.flatnonzero(bracket.changed):
+            rows[bracket.interval] += _special(
+                _DEGENERACIES[gauge], start, path, bracket.root(int(gauge)), {}
+            )
+    return [row for group in rows for row in group]
 
 
 def _hopf_rows(start: Start, path: Path, found: Trace) -> list[_Row]:

@@ -1,13 +1,12 @@
 """The special points of one branch."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from ...arrays import Array
 from ...solvers.defining import DefiningSystem
-from ...solvers.paths.events import Bracket, brackets, refined
+from ...solvers.paths.events import Bracket, above_noise, refined, sign_changes
 from ...solvers.paths.path import Node, Path
 from ...solvers.steady import steady_violations
 from .local import spectrum
@@ -16,10 +15,11 @@ from .points import BranchPoint, Corner, SpecialPoint
 
 # The gauges: the parameter's slope, the orientation, and then the real parts of the eigenvalues.
 _TURN, _CROSSING, _RATES = 0, 1, 2
-_VERTICAL = 1e-11
+_VERTICAL = 1e-9
 _ROUNDING = 1e-13  # of the fastest eigenvalue
 _NEUTRAL = 1e-10  # of an eigenvalue's own size
 _ABRUPT = 1e-2
+_BLURRED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,22 @@ def survey(system: DefiningSystem, path: Path, nodes: list[Node]) -> list[Row]:
 
     Counting the eigenvalues on the right of the axis cannot mistake a neutral saddle for a Hopf point.
     """
-    nodes = refined(path, nodes, _smooth_gauges)
-    typical = np.median(np.abs([_gauges(node) for node in nodes]), axis=0)
-    rows = [_row(system, nodes[0])]
-    for first, second in pairwise(nodes):
-        for bracket in brackets(path, first, second, _gauges):
+    typical = np.median(np.abs([node.readings[0] for node in nodes]), axis=0)
+
+    def gauges(node: Node) -> Array:
+        rates, noise = node.readings
+        turn = above_noise(node.tangent[-1:] / node.sizes[-1], _VERTICAL)
+        return np.concatenate([turn, [node.orientation], above_noise(rates, noise + _ROUNDING * typical)])
+
+    nodes = refined(path, nodes, lambda node: np.delete(gauges(node), _CROSSING))
+    rows = [[_row(system, node)] for node in nodes]
+    found = sign_changes(path, nodes, gauges)
+    for bracket in found:
+        if not any(_explains(path, other, bracket) for other in found):
             point = _identify(system, path, bracket, typical)
             growth = max(point.eigenvalues.real, default=np.nan)
-            rows.append(Row(point.plant.vector, growth, False, point))
-        rows.append(_row(system, second))
-    return rows
+            rows[bracket.interval].append(Row(point.plant.vector, growth, False, point))
+    return [row for group in rows for row in group]
 
 
 def _row(system: DefiningSystem, node: Node) -> Row:
@@ -61,13 +67,12 @@ def _row(system: DefiningSystem, node: Node) -> Row:
     return Row(system.vectors(node.point), max(rates, default=np.nan), bool((rates < -noise).all()))
 
 
-def _gauges(node: Node) -> Array:
-    rates, noise = node.readings
-    return np.concatenate([[node.tangent[-1] / node.sizes[-1] - _VERTICAL, node.orientation], rates - noise])
-
-
-def _smooth_gauges(node: Node) -> Array:
-    return np.delete(_gauges(node), _CROSSING)
+def _explains(path: Path, cause: Bracket, effect: Bracket) -> bool:
+    """Whether both are one event. A crossing may turn a branch too, and both move one real eigenvalue."""
+    if cause is effect or effect.changed[_CROSSING] or effect.changed[_RATES:].sum() > 1:
+        return False
+    outranks = cause.changed[_CROSSING] or (cause.changed[_TURN] and not effect.changed[_TURN])
+    return bool(outranks) and path.length(effect.first.point - cause.first.point, cause.first) < _BLURRED
 
 
 def _identify(system: DefiningSystem, path: Path, bracket: Bracket, typical: Array) -> SpecialPoint:
@@ -88,7 +93,7 @@ def _identify(system: DefiningSystem, path: Path, bracket: Bracket, typical: Arr
         ]
         if abs(critical.imag) > abs(critical.real):
             found = locate_hopf(plant, parameter, point, sizes, abs(critical.imag))
-        elif (np.abs(bracket.after - bracket.before) < _ABRUPT * typical)[crossing].all():
+        elif (np.abs(bracket.after - bracket.before)[crossing] < _ABRUPT * typical[crossing - _RATES]).all():
             # With a symmetry, two real eigenvalues cross at once and the orientation stays.
             found = _as_it_is(BranchPoint, system, point)
     return found or _as_it_is(Corner, system, _corner(path, bracket))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +13,9 @@ from ...data.units import format_quantity
 from ...model.plant import Plant
 from ...results import Summary
 from ...solvers.batch import with_outputs
-from ..linearization import Eigenvalues
+from ..linearization import Eigenvalues, plant_slopes
 from ..steady_state import SteadyState
+from .local import spectrum
 
 _MOST_STATES_SHOWN = 8
 
@@ -30,6 +32,12 @@ class SpecialPoint(SteadyState):
 
     kind: ClassVar[str]
     zero_eigenvalues: ClassVar[int] = 1
+
+    @cached_property
+    def eigenvalues(self) -> Eigenvalues:
+        """Rightmost first. They are NaN at a fold of the algebraic equations, where dg/dz is singular."""
+        equations = self.plant.equations
+        return spectrum(plant_slopes(self.plant), equations.nx, equations.nx + equations.nz)
 
     @property
     def critical_eigenvalues(self) -> Eigenvalues:

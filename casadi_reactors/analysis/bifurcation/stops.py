@@ -1,11 +1,12 @@
 """Where and why a branch or a curve ends before the end of its range."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ...data.units import format_quantity
+from ...errors import warn
 from ...solvers.defining import DefiningSystem
-from ...solvers.paths.tracing import End, Reason
+from ...solvers.paths.tracing import FAILURES, End, Reason
 from ..steady_state import SteadyState
 
 _DOMAIN_REMEDY = "Narrow the range or the bounds, or extend the law that fails."
@@ -19,11 +20,6 @@ class Stop:
     state: SteadyState
     reason: Reason
     message: str
-
-    @property
-    def expected(self) -> bool:
-        """Whether the model itself ends the branch, by a bound, a jump or an asymptote."""
-        return self.reason not in ("undefined", "stalled")
 
 
 def stops_of(system: DefiningSystem, ends: Iterable[End], branch: int, subject: str) -> list[Stop]:
@@ -42,6 +38,14 @@ def stops_of(system: DefiningSystem, ends: Iterable[End], branch: int, subject: 
         message = f"{subject} stops at {where} ({values}): {_cause(system, end, names)}"
         stops.append(Stop(branch, state, end.reason, message))
     return stops
+
+
+def warn_of(stops: Sequence[Stop]) -> tuple[Stop, ...]:
+    """``stops``, after a warning for each that the model does not account for."""
+    for stop in stops:
+        if stop.reason in FAILURES:
+            warn(stop.message)
+    return tuple(stops)
 
 
 def _cause(system: DefiningSystem, end: End, names: list[str]) -> str:

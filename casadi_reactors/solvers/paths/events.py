@@ -1,7 +1,7 @@
 """Finding where gauges, continuous functions along a path, change sign."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...arrays import Array, Mask
 from .path import Node, Path
 
 Gauges = Callable[[Node], Array]
+"""A gauge that is lost in rounding reads exactly zero, and then keeps the sign that it had before."""
 
 _ROUNDS = 24
 _FINEST = 1e-8
@@ -17,12 +18,14 @@ _CAUTION = 3.0
 _MOST_ADDED = 2000
 _BRACKET = 1e-5
 _LEAST_HALVINGS = 3
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """Two nodes, all but the same, with the gauges at each."""
+    """Two nodes, all but the same, with the gauges at each. They lie in one ``interval`` of the path."""
 
+    interval: int
     first: Node
     second: Node
     before: Array
@@ -30,7 +33,7 @@ class Bracket:
 
     @property
     def changed(self) -> Mask:
-        return np.asarray(((self.before > 0) != (self.after > 0)) & np.isfinite(self.before + self.after))
+        return np.asarray((self.before > 0) != (self.after > 0))
 
     def root(self, gauge: int) -> Array:
         """The point at which one of the changed gauges is zero, by interpolation."""
@@ -69,16 +72,36 @@ def _doubtful(values: Array, lengths: Array) -> Mask:
 
 
 @np.errstate(all="ignore")
-def brackets(path: Path, first: Node, second: Node, gauges: Gauges, halvings: int = 0) -> list[Bracket]:
-    """Each change of sign between two neighbours, in order, narrowed by bisection."""
-    whole = Bracket(first, second, gauges(first), gauges(second))
-    if not whole.changed.any():
+def sign_changes(path: Path, nodes: list[Node], gauges: Gauges) -> list[Bracket]:
+    """Each change of sign along ``nodes``, in order, narrowed by bisection."""
+    values = np.nan_to_num([gauges(node) for node in nodes])
+    before = values[np.argmax(values != 0, axis=0), np.arange(values.shape[1])]
+    found = []
+    for k, (first, second) in enumerate(pairwise(nodes)):
+        after = _signed(values[k + 1], before)
+        found += _narrowed(path, Bracket(k, first, second, before, after), gauges)
+        before = after
+    return found
+
+
+def _signed(values: Array, before: Array) -> Array:
+    return np.where(np.abs(values) > 0, values, np.sign(before) * _TINY)
+
+
+def _narrowed(path: Path, bracket: Bracket, gauges: Gauges, halvings: int = 0) -> list[Bracket]:
+    if not bracket.changed.any():
         return []
+    first, second = bracket.first, bracket.second
     # Where two paths cross, Newton's method loses the more digits the nearer it comes.
     enough = halvings >= _LEAST_HALVINGS or first.orientation != second.orientation
     narrow = enough and path.length(second.point - first.point, first) < _BRACKET
     middle = None if narrow else path.between(first, second)
     if middle is None:
-        return [whole]
-    halves = (first, middle), (middle, second)
-    return [found for half in halves for found in brackets(path, *half, gauges, halvings + 1)]
+        return [bracket]
+    values = _signed(gauges(middle), bracket.before)
+    halves = replace(bracket, second=middle, after=values), replace(bracket, first=middle, before=values)
+    return [found for half in halves for found in _narrowed(path, half, gauges, halvings + 1)]
+
+
+def above_noise(values: Array, noise: Array | float) -> Array:
+    return np.where(np.abs(values) > noise, values, 0.0)

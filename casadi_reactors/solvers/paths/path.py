@@ -15,7 +15,8 @@ from .metric import Metric
 
 _ITERATIONS = 10
 _CONVERGED = 1e-9
-_NOISY = 1e-7
+_NOISY = 1e-6
+_ROUNDING = 1e-10
 _INSIDE = 1e-12
 _SMOOTH_COSINE = 0.95
 
@@ -116,7 +117,7 @@ class Path:
     def cosine(self, first: Node, second: Node) -> float:
         """Of the angle between two tangents."""
         product = (first.tangent * second.tangent / first.sizes**2)[self.coordinates].sum()
-        return float(product) / self.length(second.tangent, first)
+        return float(product / self.length(second.tangent, first))
 
     def bends_sharply(self, first: Node, second: Node) -> bool:
         return self.cosine(first, second) < _SMOOTH_COSINE
@@ -136,7 +137,7 @@ class Path:
         matrix[-1, self.coordinates] = (direction / sizes)[self.coordinates]
         matrix[-1] /= np.abs(matrix[-1]).max()
         right_sides[-1, 1] = 1.0
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             evaluation = self.evaluate(point, guess)
             if not evaluation.finite:
                 return None
@@ -147,7 +148,9 @@ class Path:
             except np.linalg.LinAlgError:
                 return None
             point, change = self.box.clip(point + step * sizes), np.abs(step).max()
-            if change < _CONVERGED or previous / 2 < change < _NOISY:
+            # The tangent belongs to the point before this step, so the guess itself is never good enough.
+            noisy = previous / 2 < change < _NOISY and np.abs(right_sides[:-1, 0]).max() < _ROUNDING
+            if (iteration and change < _CONVERGED) or noisy:
                 return self._node(point, tangent * sizes, matrix, evaluation)
             if not change < previous:
                 return None

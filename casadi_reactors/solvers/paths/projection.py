@@ -14,7 +14,8 @@ from ..steady import steady_system, steady_violations, within_bounds
 _ITERATIONS = 40
 _STRIDE = 0.3
 _CONVERGED = 1e-10
-_OFF_THE_END = 1e-7
+_OFF_THE_END = 1e-6
+_ROUNDING = 1e-16
 
 
 @np.errstate(all="ignore")
@@ -32,11 +33,10 @@ def project(plant: Plant, parameter: str, vectors: Array, pinned: Indices) -> Ro
         points, given = np.hsplit(vectors, [count])
         vectors[:, :count] = steady_system(plant).relax(points, given, box[:count], nx, pinned)
 
-    floors = np.fmin(plant.scales[free], box.upper - box.lower) * np.append(np.full(count, 0.1), 1e-3)
     running = np.arange(len(vectors))
     for _ in range(_ITERATIONS):
         points = vectors[np.ix_(running, free)]
-        sizes = np.fmin(np.abs(points) + floors, box.upper - box.lower + 1e-300)
+        sizes = _sizes(plant, free, points)
         steps = _shortest_steps(plant, parameter, vectors[running], sizes)
         lengths = np.abs(steps / sizes).max(axis=1, keepdims=True)
         vectors[np.ix_(running, free)] = box.advance(points, steps * np.fmin(1.0, _STRIDE / lengths))
@@ -44,14 +44,32 @@ def project(plant: Plant, parameter: str, vectors: Array, pinned: Indices) -> Ro
             break
 
     values = vectors[:, free[-1]]
-    inside = np.minimum(values - box.lower[-1], box.upper[-1] - values) > _OFF_THE_END * floors[-1]
+    margin = _OFF_THE_END * min(plant.scales[free[-1]], box.upper[-1] - box.lower[-1])
+    inside = np.minimum(values - box.lower[-1], box.upper[-1] - values) > margin
     steady = steady_violations(plant, vectors).max(axis=1) < RESIDUAL_TOLERANCE
     steady[running] = False
     return Roots(vectors, steady & inside & within_bounds(plant, vectors))
 
 
-def _shortest_steps(plant: Plant, parameter: str, vectors: Array, sizes: Array) -> Array:
-    """Newton's step at a fixed parameter, less its part along the direction that changes no residual."""
+@np.errstate(all="ignore")
+def blur(plant: Plant, parameter: str, vectors: Array) -> Array:
+    """For each steady row (x, z, p), how far rounding can move (x, z, parameter) off its branch."""
+    free = np.array([*range(plant.equations.nx + plant.equations.nz), plant.index(parameter)])
+    sizes = _sizes(plant, free, vectors[:, free])
+    return np.abs(_shortest_steps(plant, parameter, vectors, sizes, _ROUNDING))
+
+
+def _sizes(plant: Plant, free: Indices, points: Array) -> Array:
+    widths = (plant.upper - plant.lower)[free] + 1e-300
+    floors = np.fmin(plant.scales[free], widths) * np.append(np.full(len(free) - 1, 0.1), 1e-3)
+    return np.fmin(np.abs(points) + floors, widths)
+
+
+def _shortest_steps(plant: Plant, parameter: str, vectors: Array, sizes: Array, jitter: float = 0.0) -> Array:
+    """Newton's step at a fixed parameter, less its part along the direction that changes no residual.
+
+    Each residual is first disturbed by ``jitter`` times the terms that it balances.
+    """
     equations, system = plant.equations, steady_system(plant)
 
     def build() -> ca.Function:
@@ -59,7 +77,13 @@ def _shortest_steps(plant: Plant, parameter: str, vectors: Array, sizes: Array) 
         return ca.Function("parameter_slope", [equations.symbols], [slope], {"cse": True})
 
     (drift,) = evaluate_rows(equations.compiled(("parameter slope", parameter), build), vectors)
-    residuals, slopes = system.evaluate(*np.hsplit(vectors, [equations.nx + equations.nz]))
+    points, given = np.hsplit(vectors, [equations.nx + equations.nz])
+    residuals, slopes = system.evaluate(points, given)
+    # On a bound a slope may be infinite, as that of sqrt(0) is.
+    slopes = np.clip(np.nan_to_num(slopes), -1e100, 1e100)
+    if jitter:
+        terms = system.pattern.term_sizes(slopes, np.abs(points))
+        residuals = residuals + jitter * terms * np.cos(np.arange(points.shape[1]))
     steps, tangents = (
         np.pad(system.pattern.solve(slopes, -side, sizes[:, :-1]), ((0, 0), (0, 1)), constant_values=last)
         for side, last in ((residuals, 0.0), (drift, 1.0))

@@ -22,6 +22,8 @@ _LEAPS = (1e-6, 1e-4)
 _MOST_NODES = 5000
 
 Reason = Literal["closed", "bound", "limit", "unbounded", "undefined", "jump", "stalled"]
+FAILURES: tuple[Reason, ...] = ("undefined", "stalled")
+"""The reasons that are not part of what a model says, as a bound or a switch is."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class End:
     point: Array
     reason: Reason
     culprit: int = 0
+
+    @property
+    def failed(self) -> bool:
+        return self.reason in FAILURES
 
 
 @dataclass(frozen=True)
@@ -64,8 +70,7 @@ def _walk(path: Path, start: Node) -> tuple[list[Node], End]:
         here = nodes[-1]
         room, culprit = _room(path, here)
         if room < _ARRIVED:
-            nodes += _landing(path, here, room, culprit)
-            return nodes, End(nodes[-1].point, "bound", culprit)
+            return _arrival(path, nodes, room, culprit)
         if (escaped := np.abs(here.point[path.coordinates]) > path.metric.horizon).any():
             return nodes, End(here.point, "unbounded", int(np.argmax(escaped)))
 
@@ -111,12 +116,17 @@ def _room(path: Path, here: Node) -> tuple[float, int]:
     return float(distances[culprit]), int(culprit)
 
 
-def _landing(path: Path, here: Node, room: float, culprit: int) -> list[Node]:
-    """The node on the bound, if the model holds there. It is so near that the tangent leads to it."""
+def _arrival(path: Path, nodes: list[Node], room: float, culprit: int) -> tuple[list[Node], End]:
+    """End on the bound, if the model holds there. It is so near that the tangent leads to it."""
+    here = nodes[-1]
     point = path.box.clip(here.point + room * here.tangent)
     point[culprit] = (path.box.upper if here.tangent[culprit] > 0 else path.box.lower)[culprit]
-    usable = room > 0 and np.isfinite(path.evaluate(point).residuals).all()
-    return [dataclasses.replace(here, point=point)] if usable else []
+    if room == 0 or not np.isfinite(path.evaluate(point).residuals).all():
+        return nodes, End(here.point, "bound", culprit)
+    # A root such as sqrt(1 - p) meets its bound just where the model ends, which is the better reason.
+    beyond = path.evaluate(path.box.clip(point + 1e-2 * here.tangent))
+    end = End(point, "bound", culprit) if np.isfinite(beyond.residuals).all() else _diagnosis(path, here)
+    return [*nodes, dataclasses.replace(here, point=point)], end
 
 
 def _round_corner(path: Path, here: Node) -> Node | None:
