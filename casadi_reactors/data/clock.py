@@ -30,6 +30,8 @@ class Clock:
             origin = times.iloc[0] if origin is None and not self.running else origin
             times = _since(origin, times)
         if times.dtype.kind == "m":
+            # After durations, a later file's 0:30:00 is a duration too, though it looks like a time of day.
+            origin = UNDATED if origin is None else origin
             times, unit = times / pd.Timedelta(seconds=1), "s"
         if unit and not self.unit and not self.running:
             warn(f"The plant has no time_unit, so the times of {times.name!r} are counted in {unit}.")

@@ -40,13 +40,10 @@ def read_delimited(text: str, source: str, options: Options) -> pd.DataFrame:
     if separator == SPACES and ":" in body:
         body = _SPACE_IN_TIMESTAMP.sub(r"\1T", body)
 
-    proven = proven_marks(cell for row in rows[layout.start :] for cell in row)
-    decimal = options.decimal or ("," if proven == {","} else ".")
-    # Until the mark is certain, 1.234 must stay text: a later row may show that it means 1234.
-    is_certain = bool(options.decimal or proven) or separator == "," or "," not in body
+    decimal = options.decimal or _decimal_mark(rows[layout.start :], separator, body)
     width = max(len(layout.headers), *map(len, rows[layout.start - 1 :])) + _SPARE_COLUMNS
     try:
-        cells = _parse(body, separator, width, decimal if is_certain and decimal != separator else None)
+        cells = _parse(body, separator, width, decimal if decimal != separator else None)
     except pd.errors.ParserError as error:
         raise _unparsed(str(error), source, layout) from None
     cells.index = pd.Index(layout.start + _line_numbers(cells, body), name=LINE)
@@ -58,6 +55,13 @@ def read_delimited(text: str, source: str, options: Options) -> pd.DataFrame:
     if separator == SPACES:
         _refuse_short_rows(table, body, layout)
     return table
+
+
+def _decimal_mark(rows: Sequence[Row], separator: str, body: str) -> str | None:
+    """The mark that the first rows show. Where a comma is likely but not shown, 1.234 may mean 1234."""
+    if proven := proven_marks(cell for row in rows for cell in row):
+        return "," if proven == {","} else "."
+    return None if separator == ";" or (separator != "," and "," in body) else "."
 
 
 def _find_separator(lines: Sequence[str], source: str, options: Options) -> tuple[str, list[Row], Layout]:

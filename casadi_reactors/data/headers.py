@@ -11,9 +11,8 @@ _NAME_AND_UNIT = (
     re.compile(r"(.+?)[\s_,/]*\(((?:[^()]|\([^()]*\))*)\)"),
     re.compile(r"(.+?)\s*\{([^{}]*)\}"),
 )
-_NAME_AND_BARE_UNIT = re.compile(r"(.+?)(?:\s*[,/]\s*|\s+in\s+|\s+)(\S.*)")
-# After a short symbol an ending is a subscript: T_F is the feed's temperature, V_L the liquid's volume.
-_NAME_AND_ENDING = re.compile(r"(?i)(.*[a-z]{4}|t(?=_(?:s|min|h)$)|.+(?=_(?:deg[CF]|pct)$))_([a-z]+)")
+_NAME_AND_BARE_UNIT = (re.compile(r"([^,/]+?)(?: / |, ?| in )(\S.*)"), re.compile(r"([^ /]+)/(\S+)"))
+_NAME_AND_ENDING = re.compile(r"(.+)([ _])([^ _]+)")
 _TIME_NAMES = ("time", "t", "elapsedtime", "elapsed", "timestamp", "datetime", "date")
 
 
@@ -24,9 +23,9 @@ def tidy(header: object) -> str:
 
 
 def looks_like_unit(text: str) -> bool:
-    if re.fullmatch(r"\[.*\]|\(.*\)|-|(?i:[hms]+(:[hms]+)+)", text) or re.search(r"[%°º℃]|(?i:^deg)", text):
+    if re.fullmatch(r"\[.*\]|\(.*\)|[-%℃]|(?i:[hms]+(:[hms]+)+)", text):
         return True
-    words = re.findall(r"[^\W\d_²³]+", text)
+    words = re.findall(r"[^\W\d_²³º]+", text)
     return bool(words) and all(word.casefold() in COMMON_UNITS for word in words)
 
 
@@ -35,11 +34,23 @@ def split_header(header: str) -> tuple[str, str]:
     for pattern in _NAME_AND_UNIT:
         if match := pattern.fullmatch(header):
             return match[1], match[2].strip()
-    for pattern in (_NAME_AND_BARE_UNIT, _NAME_AND_ENDING):
-        match = pattern.fullmatch(header)
-        if match and looks_like_unit(match[2]):
+    for pattern in _NAME_AND_BARE_UNIT:
+        if (match := pattern.fullmatch(header)) and looks_like_unit(match[2]):
             return match[1], match[2]
+    if (match := _NAME_AND_ENDING.fullmatch(header)) and _ends_in_unit(*match.groups()):
+        return match[1], match[3]
     return header, ""
+
+
+def _ends_in_unit(name: str, joint: str, ending: str) -> bool:
+    """Many endings are labels: T_F is the feed's temperature, flow_h the hot flow, Tank C the third tank."""
+    word = ending.casefold()
+    if word in ("s", "h", "d", "min"):
+        return name == "t" or "time" in name.casefold()
+    if word in ("c", "f", "k"):
+        return "temp" in name.casefold()
+    is_label = (len(word) == 1 and word != "g") or (joint == "_" and len(name) < 4)
+    return word in ("degc", "degf", "pct", "%") or (looks_like_unit(ending) and not is_label)
 
 
 def folded(name: str) -> str:
@@ -80,8 +91,10 @@ def assign(
     def free() -> list[str]:
         return [h for h in headers if not any(h in taken for taken in found.values())]
 
-    found |= {name: exact_matches(name, free()) for name in names if name not in chosen}
     known = {*variables, *names}
+    for name in names:
+        if name not in chosen:
+            found[name] = exact_matches(name, [h for h in free() if h == name or h not in known])
     unclaimed = [h for h in free() if h not in known and split_header(h)[0] not in known]
     if "time" in names and "time" not in chosen and not found["time"]:
         found["time"] = time_matches(unclaimed)

@@ -83,17 +83,20 @@ def _by_mark(text: pd.Series, column: pd.Series, options: Options) -> dict[str, 
     fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _NUMBER.items()}
     certain = {mark: fits[mark] & ~fits[other] for mark, other in _OTHER_MARK.items()}
     proven = [mark for mark in certain if certain[mark].any()]
-    mark = proven[0] if len(proven) == 1 else column.attrs.get("decimal", ".")
+    trusted = proven[0] if len(proven) == 1 else column.attrs.get("decimal", ".")
+    mark = trusted or "."
     other = _OTHER_MARK[mark]
 
-    undecided = text[fits[mark] & fits[other]]
-    doubtful = undecided[undecided.str.fullmatch(_EITHER_WAY) & undecided.str.contains(other, regex=False)]
-    if len(doubtful) and not text[certain[mark]].str.contains(other, regex=False).any():
+    doubtful = text[text.str.fullmatch(_EITHER_WAY)]
+    if trusted:
+        shows_groups = text[certain[mark]].str.contains(other, regex=False).any()
+        doubtful = doubtful[doubtful.str.contains(other, regex=False) & (not shows_groups)]
+    if len(doubtful):
         written = doubtful.iloc[0]
         holds_it = column.astype(str).str.contains(written.lstrip("+-"), regex=False)
         raise InputError(
             f"{first_cell(column, holds_it)} is ambiguous: it may be "
-            f"{written.replace(other, '.')} or {written.replace(other, '')}. To name the decimal mark, "
+            f"{written.replace(',', '.')} or {re.sub('[.,]', '', written)}. To name the decimal mark, "
             + settled_by("decimal=',' or decimal='.'")
         )
     return {mark: text[fits[mark]], other: text[certain[other]]}

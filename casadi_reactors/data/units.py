@@ -35,7 +35,7 @@ _SPELLINGS = (
 _COMMON = (
     "s sec secs second seconds ms min mins minute minutes h hr hrs hour hours d day days K degC degF C F "
     "kelvin celsius Pa kPa MPa bar mbar atm psi mmHg g kg mg lb mol kmol mmol L mL gal m cm mm ft W kW J kJ "
-    "cal kcal Btu cP rpm Hz V mV mA ppm pct percent KOH"
+    "cal kcal Btu cP rpm Hz V mV mA ppm pct percent wt vol deg degrees KOH"
 )
 COMMON_UNITS = {unit.casefold(): unit for unit in _COMMON.split()}
 """Units that are recognised in a header without brackets, and in any letter case."""

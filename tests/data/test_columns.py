@@ -38,6 +38,12 @@ def test_chosen_headers_win_and_must_exist():
     [
         ("temperature_C", "K", 323.15),
         ("T_F", "K", 50),
+        ("T_s", "K", 50),
+        ("Tank C", "K", 50),
+        ("flow_h", "L/s", 50),
+        ("P_atm", "Pa", 50),
+        ("T/°C", "K", 323.15),
+        ("cp / kJ/kg K", "J/(kg K)", 50_000),
         ("V_L", "m^3", 50),
         ("conversion_pct", "-", 0.5),
         ("conversion_pct", "%", 50),

@@ -49,6 +49,7 @@ FORMS = {
     "thousands": GERMAN.replace("1800", "1.800,0").replace("3600", "3.600").replace("5400", "5 400"),
     "aligned": "# time [min] T [degC] flow [L/h]\n" + ROWS.replace(",", " "),
     "titles": "Reactor 3, run 5, Monday, warm\nOperator,Ann\nBatch,17\nDate,2024-01-01\n\n" + CLEAN,
+    "wide title": "Reactor,Operator,Remark\n" + CLEAN.replace("degC", "°C").replace("min", "minutes"),
     "comments": "# made by a logger\n" + CLEAN.replace("\n0.5", "\n# pump on\n0.5"),
     "units row": "time,T,flow\nmin,°C,L/h\n" + ROWS,
     "bracketed units row": "Title\ntime,T,flow\n[min],(deg C),[l/hr]\n\n" + ROWS,
@@ -115,6 +116,7 @@ def test_further_marks_for_gaps(tmp_path, mark, text):
     [
         ('x,y\n1,7\n2,"1,234"\n', ".", 1234),
         ("x;y\n1;7\n2;1,234\n", ",", 1.234),
+        ("x;y\n1;7\n2;1.234\n", ",", 1234),
         ("x;y\n1,5;7\n2;1.234\n", ",", 1234),
     ],
 )

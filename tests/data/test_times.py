@@ -86,6 +86,12 @@ def test_a_laboratory_sheet_shares_the_zero_of_its_log(tmp_path, samples):
     assert lab.table.to_numpy().tolist() == [[30, 75]]
 
 
+def test_durations_in_a_log_and_in_its_laboratory_sheet(tmp_path):
+    logged = read_columns(log(tmp_path, "0:00:00", "2:00:00"), {}, times=["time"], clock=Clock("min"))
+    lab = read_columns(log(tmp_path, "0:30:00"), {}, times=["time"], clock=logged.clock)
+    assert lab.table["time"].item() == 30
+
+
 def test_clock_times_cannot_join_an_elapsed_log(tmp_path):
     logged = read_columns(log(tmp_path, 0, 1), {}, times=["time"], clock=Clock("min"))
     with pytest.raises(InputError, match="Use one kind"):
