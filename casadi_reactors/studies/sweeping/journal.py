@@ -101,7 +101,8 @@ def _encoded(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     raise InputError(
-        f"A saved sweep holds numbers, text, lists and arrays, but the function returns a {type(value).__name__}."
+        f"A saved sweep holds numbers, text, lists and arrays, not a {type(value).__name__}. "
+        "Let the function return the figures that are needed."
     )
 
 

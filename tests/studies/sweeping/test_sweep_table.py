@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+import casadi_reactors as cr
 from casadi_reactors.errors import InputError
 from casadi_reactors.studies.problem import read_problem
 from casadi_reactors.studies.runner import run_problem
+from tests.conftest import ROOT
 
 TANK = """
 import casadi_reactors as cr
@@ -71,3 +73,15 @@ def test_a_table_of_cases_in_which_one_fails(tmp_path):
 def test_mistakes_are_named(tmp_path, keys, verb, message):
     with pytest.raises(InputError, match=message):
         run(tmp_path, keys, verb)
+
+
+@pytest.mark.slow
+def test_the_flash_keeps_its_composition_exactly_while_it_boils():
+    table = run_problem(read_problem(ROOT / "problems/flash_robustness.toml")).results["sweep"].table
+    nominal = cr.plants.flash()
+    for name in "TV":
+        np.testing.assert_allclose(table[f"final {name}"], nominal[name], rtol=1e-6)
+    # Without vapour the drum is a stirred tank; with it, the temperature fixes the composition.
+    damkoehler = table["k0"] * np.exp(-nominal["E"] / nominal["T"]) * nominal["M"] / nominal["q_e"]
+    np.testing.assert_allclose(table["final c"], np.minimum(1 / (1 + damkoehler), nominal["c"]), rtol=1e-5)
+    assert table["final vapour flow"][table["k0"] > 1.01 * nominal["k0"]].max() < 1e-6
