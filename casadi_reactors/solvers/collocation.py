@@ -61,6 +61,9 @@ class Collocation:
         self.variables = ca.MX.sym("motion", (equations.nx + equations.nz) * self.count)
         self.unknowns = ca.reshape(self.variables, equations.nx + equations.nz, self.count)
         self.points = ca.vertcat(self.unknowns, self._spread(given))
+        # Most of p is plain numbers, and derivatives are several times cheaper without them.
+        free = np.append(np.ones(self.unknowns.shape[0], dtype=bool), _symbolic_rows(ca.MX(given)))
+        self._groups = [np.flatnonzero(free).tolist(), np.flatnonzero(~free).tolist()]
 
         states = self.unknowns[: equations.nx, :]
         starts = list(range(0, self.count, degree + 1))
@@ -71,9 +74,11 @@ class Collocation:
 
     def at_points(self, expressions: ca.SX, which: Any = None) -> ca.MX:
         """A column of the plant's ``expressions`` at each point, or at those numbered in ``which``."""
-        points = self.points if which is None else self.points[:, [int(point) for point in which]]
-        function = ca.Function("at_point", [self.equations.symbols], [ca.densify(expressions)], {"cse": True})
-        values: ca.MX = function.map(points.shape[1])(points)
+        columns = list(range(self.count)) if which is None else [int(point) for point in which]
+        symbols = [self.equations.symbols[rows, 0] for rows in self._groups]
+        options = {"cse": True, "is_diff_in": [True, False]}
+        function = ca.Function("at_point", symbols, [ca.densify(expressions)], options)
+        values: ca.MX = function.map(len(columns))(*(self.points[rows, columns] for rows in self._groups))
         return values
 
     def at_edges(self, expressions: ca.SX) -> ca.MX:
@@ -132,6 +137,12 @@ class Collocation:
         inner = ca.vertcat(slopes - lengths * rates, violations)
         by_interval = ca.reshape(inner, (nx + nz) * self.degree, self.intervals)
         return ca.vertcat(self.at_points(self.equations.alg, starts), by_interval) if nz else by_interval
+
+
+def _symbolic_rows(matrix: ca.MX) -> Mask:
+    if matrix.is_constant() or not (symbols := ca.symvar(matrix)):
+        return np.zeros(matrix.shape[0], dtype=bool)
+    return np.array(ca.which_depends(ca.sum2(matrix), ca.veccat(*symbols), 1, True), dtype=bool)
 
 
 def given_rows(drive: Drive, mesh: Mesh) -> Array:

@@ -1,6 +1,8 @@
 """The integrator on a mesh: to find a mesh that suits a motion, and to check a collocation's answer."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,7 +13,7 @@ from ..model.plant import Plant
 from ..model.signals import Drive
 from .batch import evaluate_rows
 from .guard import guarded
-from .integration import Integration
+from .integration import Integration, snapped
 from .mesh import Mesh, radau
 from .sundials import Accuracy, given_values, integrator, integrator_scales, piece_parameters
 
@@ -26,6 +28,7 @@ _POLYNOMIAL = _RULE.basis(SHARES)
 
 _ROUGH = 1e-2
 _MOST_INTERVALS = 3000
+_MOST_STEPS = 1000  # between two samples
 _MOST_FAILURES = 8
 _RUNAWAY = 1e9  # times the size at the start
 _QUIET = 1e-3  # of its size: a variable that moves less is not followed more closely
@@ -57,6 +60,14 @@ class Trace:
         return np.asarray(values[:, _AT_BETWEEN] @ _WEIGHTS / 2 * self.mesh.lengths)
 
 
+@dataclass(frozen=True)
+class _Impatient(Accuracy):
+    """An interval that takes many steps is better halved, and a run that chatters is better given up."""
+
+    def options(self, *arguments: Any) -> dict[str, Any]:
+        return super().options(*arguments) | {"max_num_steps": _MOST_STEPS}
+
+
 def polynomials(mesh: Mesh, rows: Array) -> Array:
     """What the polynomials through ``rows`` give at the samples of a `Trace`."""
     return np.asarray(_POLYNOMIAL @ rows.reshape(mesh.intervals, mesh.degree + 1, rows.shape[1]))
@@ -76,22 +87,23 @@ def replay(drive: Drive, mesh: Mesh, rows: Array, restarts: Mask) -> Trace:
     return Trace(mesh, samples)
 
 
-def follow(drive: Drive, edges: Array, tolerance: float, watched: ca.Function | None = None) -> Trace | None:
-    """Simulate, and halve intervals until cubics fit the states and ``watched``. ``None`` on a run-away.
+def follow(
+    drive: Drive, edges: Array, tolerance: float, watched: ca.Function | None = None, budget: float = math.inf
+) -> Trace | None:
+    """Simulate, and halve intervals until cubics fit the states and the values of ``watched``.
 
     The misfit is measured against the range that each has covered so far. Short intervals may miss by
-    more, since Radau's rule steps safely over a fast transient that is small.
+    more, since Radau's rule steps safely over a fast transient that is small. The result is ``None`` on a
+    run-away, or once the integral of the first watched value has passed ``budget``.
     """
-    plant = drive.plant
-    rtol = 1e-5 if _ROUGH <= tolerance < np.inf else 1e-8
+    rtol = 1e-5 if _ROUGH <= tolerance < math.inf else 1e-8
     integration = Integration(drive, edges[0], edges[-1], rtol)
-    jumps = {edges[0], *integration.breakpoints}
-    reached, ahead = (
-        [edges[0]],
-        np.union1d(edges, integration.breakpoints.clip(max=edges[-1]))[:0:-1].tolist(),
-    )
-    gauge, blocks, failures = _Gauge(plant, watched), [], 0
-    vector, usual = plant.vector, np.diff(edges).max()
+    breakpoints = drive.breakpoints(edges[0], edges[-1] * (1 - 1e-11))
+    jumps = {edges[0], *breakpoints}
+    ahead = np.union1d(snapped(edges, breakpoints), breakpoints)[::-1].tolist()
+    reached, most = [ahead.pop()], len(ahead) + _MOST_INTERVALS
+    gauge, blocks, failures = _Gauge(drive.plant, watched), [], 0
+    vector, usual = drive.plant.vector, np.diff(edges).max()
     while ahead:
         start, end = reached[-1], ahead[-1]
         try:
@@ -100,15 +112,18 @@ def follow(drive: Drive, edges: Array, tolerance: float, watched: ca.Function | 
             return None
         block = _cross(drive, vector, start, end, rtol)
         failures += not np.isfinite(block).all()
-        if (
-            gauge.ran_away(block)
-            or failures > _MOST_FAILURES
-            or len(reached) + len(ahead) > _MOST_INTERVALS + len(jumps)
-        ):
+        if gauge.ran_away(block) or failures > _MOST_FAILURES or len(reached) + len(ahead) > most:
             return None
-        if not gauge.admits(block, tolerance * np.sqrt(usual / (end - start))):
+        values = gauge.values(block)
+        if not (
+            np.isfinite(block).all() and gauge.admits(values, tolerance * np.sqrt(usual / (end - start)))
+        ):
             ahead.append((start + end) / 2)
             continue
+        if watched is not None:
+            budget -= values[_AT_BETWEEN, drive.plant.equations.nx] @ _WEIGHTS / 2 * (end - start)
+        if budget < 0:
+            return None
         vector = block[-1]
         blocks.append(block)
         reached.append(ahead.pop())
@@ -121,25 +136,26 @@ class _Gauge:
     def __init__(self, plant: Plant, watched: ca.Function | None) -> None:
         self._watched, self._scales = watched, plant.split(plant.scales)[0]
         self._furthest = _RUNAWAY * (np.abs(plant.split()[0]) + self._scales)
-        count = len(self._scales) + (watched.numel_out(0) if watched else 0)
+        count = len(self._scales) + (0 if watched is None else watched.numel_out(0))
         self._lowest, self._highest = np.full(count, np.inf), np.full(count, -np.inf)
 
     def ran_away(self, block: Array) -> bool:
         return bool((np.abs(block[:, : len(self._scales)]) > self._furthest).any())
 
-    def admits(self, block: Array, tolerance: float) -> bool:
+    def values(self, block: Array) -> Array:
+        """The states and what is watched, with 0 for what is not a number."""
         values = block[:, : len(self._scales)]
-        if self._watched:
-            values = np.hstack([values, evaluate_rows(self._watched, block)[0]])
-        if not np.isfinite(block).all():
-            return False
-        values = np.where(np.isfinite(values), values, 0.0)
+        if self._watched is not None:
+            values = np.hstack([values, *evaluate_rows(self._watched, block)])
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def admits(self, values: Array, tolerance: float) -> bool:
         self._lowest = np.minimum(self._lowest, values.min(axis=0))
         self._highest = np.maximum(self._highest, values.max(axis=0))
         quiet = _QUIET * np.abs(values).max(axis=0)
         quiet[: len(self._scales)] += _QUIET * self._scales
         misfits = np.abs(_POLYNOMIAL @ values[_AT_POINTS] - values).max(axis=0)
-        fitting = misfits <= tolerance * (self._highest - self._lowest + quiet)
+        fitting = misfits / tolerance <= self._highest - self._lowest + quiet
         # While the states rest, what is watched holds rounding errors alone.
         resting = (np.ptp(values, axis=0) < _QUIET**2 * quiet)[: len(self._scales)].all()
         return bool(fitting.all() or resting)
@@ -158,7 +174,7 @@ def _cross(drive: Drive, vector: Array, start: float, end: float, rtol: float) -
     if not len(x):
         return block
     with guarded():
-        for accuracy in (Accuracy(rtol), Accuracy(rtol, cautious=True))[: 2 if len(z) else 1]:
+        for accuracy in (_Impatient(rtol), _Impatient(rtol, cautious=True))[: 2 if len(z) else 1]:
             try:
                 ends = integrator(drive, _GRID, accuracy)(x0=x / x_scales, z0=z / z_scales, p=piece[0])
             except RuntimeError:

@@ -1,5 +1,6 @@
 """An optimal control problem on one mesh, as a nonlinear program."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -20,7 +21,7 @@ _OPTIONS = IPOPT_OPTIONS | {
     "ipopt.tol": 1e-9,
     "ipopt.acceptable_tol": 1e-7,
 }
-_FROM_AFAR = {"ipopt.mu_init": 1e-3, "ipopt.bound_push": 1e-3, "ipopt.bound_frac": 1e-3}
+_FROM_AFAR = {"ipopt.mu_strategy": "adaptive", "ipopt.bound_push": 1e-3, "ipopt.bound_frac": 1e-3}
 _FROM_NEARBY = {"ipopt.mu_init": 1e-6}
 _WIDE, _NARROW = 1e-2, (1e-3, 3e-5, 1e-6)  # over which kinks are rounded
 _LEEWAY = 1e-7  # of a size
@@ -81,7 +82,7 @@ class _Program:
         self.variables = ca.vertcat(self.motion.variables, ca.vec(self.controls), self.stretch)
         self.sizes = sizes_of(plant, guess.rows)
 
-    def solve(self, options: dict[str, float]) -> Attempt:
+    def solve(self, options: Mapping[str, object]) -> Attempt:
         problem, motion, guess = self.problem, self.motion, self.guess
         cost = motion.at_end(self.end_cost) + ca.sum2(motion.integrals(self.running_cost))
         constraints = Constraints()
@@ -89,7 +90,7 @@ class _Program:
         self._add_limits(constraints)
         self._add_rate_limits(constraints)
         rises, stages = ca.vec(self.rises), self.controls.shape[1]
-        solution = Nlp(self.variables, rises, cost, constraints.column, _OPTIONS | options).solve(
+        solution = Nlp(self.variables, rises, cost, constraints.column, {**_OPTIONS, **options}).solve(
             np.concatenate([motion.pack(guess.rows), guess.stage_rows[:, problem.positions].ravel(), [1.0]]),
             np.zeros(rises.numel()),
             self._bounds(),

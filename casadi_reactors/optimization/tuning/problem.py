@@ -20,6 +20,7 @@ from .scenarios import Scenario
 
 LIMIT_TOLERANCE = 1e-5
 _FIRST_INTERVALS = 16
+_MARGIN = 1.001
 _PEAK_PARTS = 12
 
 
@@ -89,20 +90,29 @@ class TuningProblem:
             excesses = np.maximum(self.box.lower - values, values - self.box.upper) / self.limit_sizes
         return np.asarray(np.nan_to_num(excesses, nan=-np.inf))
 
-    def trace(self, scenario: Scenario, gains: Array, tolerance: float, peaks: bool = True) -> Trace | None:
-        """With ``peaks``, the mesh is finest where the run comes nearest to each limit."""
+    def trace(
+        self, scenario: Scenario, gains: Array, tolerance: float, budget: float | None = None
+    ) -> Trace | None:
+        """The mesh is finest where the run comes nearest to each limit.
+
+        With a ``budget`` that care is saved, and a run whose cost passes it is given up.
+        """
         drive = scenario.drive(self.space.named(gains))
-        trace = follow(drive, np.linspace(0, self.horizon, _FIRST_INTERVALS + 1), tolerance, self.watched)
-        if trace is None or not (peaks and self.limits):
+        edges = np.linspace(0, self.horizon, _FIRST_INTERVALS + 1)
+        trace = follow(drive, edges, tolerance, self.watched, math.inf if budget is None else budget)
+        if trace is None or budget is not None or not self.limits:
             return trace
         nearest = self.excesses(trace).max(axis=1).argmax(axis=0)
         beside = np.isin(np.arange(trace.mesh.intervals), np.add.outer(nearest, [-1, 0, 1]))
         return follow(drive, trace.mesh.split(np.where(beside, _PEAK_PARTS, 1)).edges, math.inf)
 
-    def trial(self, gains: Array, tolerance: float, peaks: bool = True) -> Trial:
-        traces, costs = [], []
+    def trial(self, gains: Array, tolerance: float, rival: Trial | None = None) -> Trial:
+        """Beside a ``rival`` the trial is a quick one, and counts as a run-away once it must cost more."""
+        traces: list[Trace] = []
+        costs: list[float] = []
         for scenario in self.scenarios:
-            if (trace := self.trace(scenario, gains, tolerance, peaks)) is None:
+            budget = None if rival is None else self._budget(rival, costs)
+            if (trace := self.trace(scenario, gains, tolerance, budget)) is None:
                 return Trial(gains)
             traces.append(trace)
             costs.append(trace.integrals(trace.values(self.watched)[..., 0]).sum())
@@ -110,3 +120,10 @@ class TuningProblem:
             return Trial(gains)
         excess = max(float(self.excesses(trace).max(initial=0.0)) for trace in traces)
         return Trial(gains, traces, self.combined(costs), excess)
+
+    def _budget(self, rival: Trial, spent: Sequence[float]) -> float:
+        """What the next scenario may cost. A cost that can be negative may always win its losses back."""
+        if not rival.feasible or any(trace.values(self.watched)[..., 0].min() < 0 for trace in rival.traces):
+            return math.inf
+        allowed = _MARGIN * rival.cost
+        return allowed if self.worst else allowed * len(self.scenarios) - sum(spent)

@@ -21,6 +21,7 @@ _OPTIONS = IPOPT_OPTIONS | {
     "ipopt.mu_init": 1e-4,
 }
 _ROOM = 1e-2  # within the limits, where the search for gains that keep them may stop
+_LEAST_SWING = 1e-2
 _ON_EDGE = 1e-3
 
 
@@ -71,7 +72,9 @@ class _Program:
             objective, ceiling, ceilings = ca.sum1(costs) / costs.numel(), 0.0, (0.0, 0.0)
 
         variables = ca.vertcat(*(motion.variables for motion in self.motions), self.coordinates, self.ceiling)
-        region, sizes = space.around(trial.gains, radius), sizes_of(problem.loop, self.rows)
+        region = space.around(trial.gains, radius)
+        # A loop stays near its set points, so a variable's swing says more than its size.
+        sizes = np.maximum(np.ptp(self.rows, axis=0), _LEAST_SWING * sizes_of(problem.loop, self.rows))
         motions = [motion.pack(trace.rows) for motion, trace in zip(self.motions, trial.traces, strict=True)]
         solution = Nlp(variables, ca.MX(0, 1), objective, constraints.column, _OPTIONS).solve(
             np.concatenate([*motions, space.coordinates(trial.gains), [ceiling]]),

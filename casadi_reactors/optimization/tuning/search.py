@@ -14,10 +14,10 @@ from .failures import infeasible, runs_away
 from .problem import Trial, TuningProblem
 from .program import Step, improve
 
-FINE = 1e-4
+_FINE = 1e-4
 _ROUGH = 3e-2
 # The mesh tolerance, and the width over which kinks are rounded, as the search closes in.
-_STAGES = ((5e-3, 1e-2), (5e-4, 1e-3), (FINE, 1e-4))
+_STAGES = ((5e-3, 1e-2), (5e-4, 1e-3), (_FINE, 1e-4))
 _WIDEST_RADIUS, _NARROWEST_RADIUS = 3.0, 0.02
 _MOST_STEPS = 30
 _SAME_COST = 1e-5
@@ -38,7 +38,7 @@ def idle_gains(problem: TuningProblem, best: Trial) -> list[int]:
     """The gains that change neither the cost nor an excess, whichever way they are moved."""
 
     def same(which: int, step: float) -> bool:
-        trial = problem.trial(problem.space.moved(best.gains, which, step), FINE, peaks=False)
+        trial = problem.trial(problem.space.moved(best.gains, which, step), _FINE, rival=best)
         return trial.feasible and math.isclose(trial.cost, best.cost, rel_tol=_SAME_COST / 10)
 
     box = problem.space.box
@@ -51,9 +51,9 @@ def _screen(problem: TuningProblem, seed: int) -> Trial:
     space, rng = problem.space, np.random.default_rng(seed)
     count = min(8 + 4 * len(space.names), 24)
     for candidates in ([space.start, *space.samples(count, rng)], space.samples(4 * count, rng)):
-        trials = [
-            problem.trial(gains, _ROUGH, peaks=False) for gains in tracked(candidates, "Screening gains")
-        ]
+        trials = [Trial(space.start)]
+        for gains in tracked(candidates, "Screening gains"):
+            trials.append(problem.trial(gains, _ROUGH, rival=min(trials, key=lambda trial: trial.rank)))
         for trial in sorted((trial for trial in trials if trial.traces), key=lambda trial: trial.rank):
             if (closer := problem.trial(trial.gains, _STAGES[0][0])).traces:
                 return closer
@@ -101,11 +101,11 @@ def _settled(step: Step, before: Trial, reached: Trial, best: Trial, stage: int)
 def _poll(problem: TuningProblem, best: Trial) -> Trial:
     """Where IPOPT stalls, as on a switch, move one gain at a time until no small move helps."""
     space, step = problem.space, 0.3
-    best = problem.trial(best.gains, FINE)
+    best = problem.trial(best.gains, _FINE)
     for _ in tracked(range(_MOST_STEPS), "Confirming the gains"):
         before = best
         for which in range(len(space.names)):
-            moves = (problem.trial(space.moved(before.gains, which, sign * step), FINE) for sign in (-1, 1))
+            moves = (problem.trial(space.moved(before.gains, which, sign * step), _FINE) for sign in (-1, 1))
             best = min(best, *moves, key=lambda trial: trial.rank)
         if before.feasible and math.isclose(best.cost, before.cost, rel_tol=_SAME_COST):
             step /= 4

@@ -20,7 +20,7 @@ from .scenarios import Scenario, ScenarioLike, read_scenarios
 from .search import idle_gains, search
 from .tuning import Tuning
 
-_AT_BOUND = 1e-4  # in the gains' coordinates
+_AT_BOUND = 1e-3  # in the gains' coordinates
 _MOST_PANELS = 12
 
 
