@@ -4,15 +4,20 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError, warn
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..solvers.box import bounds_of, sample_box
-from ..solvers.steady import require_isolated, settle, steady_system, steady_violations
+from ..solvers.steady import require_isolated, settle, steady_system
 from .steady_state import SteadyState, SteadyStates
 
 _SAME_STATE = 1e-6
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
+_MOST_STATES = 1000
+_MOVES_A_VARIABLE = 8
+_WIDEST_ROUND = 16  # times the first
 
 
+@interruptible
 def steady_states(plant: Plant, starts: int | None = None, seed: int = 0) -> SteadyStates:
     """All the steady states that a search finds within the plant's bounds. It needs no guess.
 
@@ -34,24 +39,38 @@ def steady_states(plant: Plant, starts: int | None = None, seed: int = 0) -> Ste
     count = int(np.clip(8192 // max(unknowns, 1), 8, 256)) if starts is None else starts
     if count < 1:
         raise InputError(f"starts must be at least 1, not {starts}.")
-    rng = np.random.default_rng(seed)
 
-    found = newest = _distinct(plant, _roots(plant, *spread_starts(plant, count, rng)))
-    tried = count
-    for _ in range(_MOST_ROUNDS if count > 1 and unknowns else 0):
-        if not len(newest):
-            break
-        roots = _roots(plant, *_starts_around(plant, newest, count // 2, rng))
-        newest = _distinct(plant, np.vstack([found, roots]))[len(found) :]
-        found, tried = np.vstack([found, newest]), tried + count // 2
-
-    found = _without_continuum(plant, found)
+    found, tried = _search(plant, count, np.random.default_rng(seed))
     search = (
         f"Found by Newton's method from {tried} starts within the bounds (seed {seed}). "
         "A search is not a proof that there are no others."
     )
-    states = (SteadyState(plant.at(_onto_bounds(plant, vector))) for vector in sorted(found, key=tuple))
+    states = (SteadyState(plant.at(vector)) for vector in sorted(found, key=tuple))
     return SteadyStates(states, plant, search)
+
+
+def _search(plant: Plant, count: int, rng: np.random.Generator) -> tuple[Array, int]:
+    """The distinct states, and the number of starts that it took."""
+    found = _distinct(plant, _roots(plant, *spread_starts(plant, count, rng)))
+    singular = _singular(plant, found)
+    tried, explored = count, 0
+    unknowns = plant.equations.nx + plant.equations.nz
+    for _ in range(_MOST_ROUNDS if count > 1 and unknowns else 0):
+        # A continuum would yield new points for ever.
+        isolated = ~_in_continuum(singular)
+        newest = found[explored:][isolated[explored:]]
+        if not len(newest) or isolated.sum() > _MOST_STATES:
+            break
+        # A plant that has shown many states is likely to have more, so it earns more starts.
+        earned = count * np.clip(isolated.sum() // 2, 1, 2 * _WIDEST_ROUND) // 2
+        more = int(np.clip(_MOVES_A_VARIABLE * unknowns * len(newest), count // 2, earned))
+        roots = _roots(plant, *_starts_around(plant, newest, more, rng))
+        tried, explored = tried + more, len(found)
+        found = _distinct(plant, np.vstack([found, roots]))
+        singular = np.append(singular, _singular(plant, found[explored:]))
+    if explored and (~singular[explored:]).any():
+        warn(f"The search ended while still finding steady states of {plant.name}. Narrow the bounds.")
+    return _without_continuum(plant, found, _in_continuum(singular)), tried
 
 
 def spread_starts(plant: Plant, count: int, rng: np.random.Generator) -> tuple[Array, Indices]:
@@ -75,9 +94,16 @@ def _starts_around(plant: Plant, known: Array, count: int, rng: np.random.Genera
     """Known states with one variable moved, by a little for a twin near a fold or by a lot."""
     nx, unknowns = plant.equations.nx, plant.equations.nx + plant.equations.nz
     rows = np.arange(count)
-    vectors, moved = known[rng.integers(len(known), size=count)], rng.permutation(unknowns)[rows % unknowns]
-    reach = np.fmin(np.abs(vectors[rows, moved]) + plant.scales[moved], (plant.upper - plant.lower)[moved])
-    vectors[rows, moved] += reach * rng.choice([-1, 1], count) * 10 ** rng.uniform(-2.5, 0, count)
+    sweep, which = np.divmod(rows, len(known))
+    vectors, moved = rng.permutation(known)[which], rng.permutation(unknowns)[(sweep + which) % unknowns]
+    values, lower, upper = vectors[rows, moved], plant.lower[moved], plant.upper[moved]
+    reach = np.fmin(np.abs(values) + plant.scales[moved], upper - lower)
+    inward = np.select([values <= lower, values >= upper], [1, -1], rng.choice([-1, 1], count))
+    shifted = values + inward * reach * 10 ** rng.uniform(-2.5, 0, count)
+    # The states of a trace species lie decades apart, where no shift of an ordinary size lands.
+    multiplied = values * 10 ** rng.uniform(-5, 5, count)
+    multiplied = np.where((lower < multiplied) & (multiplied < upper) & (values != 0), multiplied, shifted)
+    vectors[rows, moved] = np.where(rng.random(count) < 0.4, multiplied, shifted)
     return vectors, np.where(moved < nx, moved, -1)
 
 
@@ -96,25 +122,25 @@ def _distinct(plant: Plant, vectors: Array) -> Array:
     return np.reshape(kept, (len(kept), len(plant.vector)))
 
 
-def _without_continuum(plant: Plant, vectors: Array) -> Array:
+def _singular(plant: Plant, vectors: Array) -> Mask:
+    count = plant.equations.nx + plant.equations.nz
+    if not count:
+        return np.zeros(len(vectors), dtype=bool)
+    system = steady_system(plant)
+    return np.array([system.dependence(v[None, :count], v[count:]) is not None for v in vectors], dtype=bool)
+
+
+def _in_continuum(singular: Mask) -> Mask:
+    """A few singular states may be folds or branch points. More are samples of a curve of states."""
+    return singular & (singular.sum() >= 4)
+
+
+def _without_continuum(plant: Plant, vectors: Array, in_continuum: Mask) -> Array:
     """Of the states that are not isolated, keep the one nearest the plant's values, and say so."""
-    if len(vectors) < 2:
-        return vectors
-    count, system = plant.equations.nx + plant.equations.nz, steady_system(plant)
-    singular: Mask = np.array([system.dependence(v[None, :count], v[count:]) is not None for v in vectors])
-    if singular.sum() < 4:
+    if not in_continuum.any():
         return vectors
     warn(f"Some steady states of {plant.name} form a continuum; only one of those is listed.")
-    distances = np.abs((vectors - plant.vector)[:, :count] / plant.scales[:count]).sum(axis=1)
-    singular[np.argmin(np.where(singular, distances, np.inf))] = False
-    return vectors[~singular]
-
-
-def _onto_bounds(plant: Plant, vector: Array) -> Array:
-    """Newton's method stops just short of a bound. A washed-out species should read exactly zero."""
-    size = len(vector)
-    exact = vector
-    for bound in (plant.lower[:size], plant.upper[:size]):
-        exact = np.where(np.abs(vector - bound) < 1e-11 * plant.scales[:size], bound, exact)
-    before, after = steady_violations(plant, np.vstack([vector, exact])).max(axis=1, initial=0.0)
-    return exact if after <= max(before, 1e-14) else vector
+    distances = np.abs((vectors - plant.vector) / plant.scales[: len(plant.vector)]).sum(axis=1)
+    kept = ~in_continuum
+    kept[np.argmin(np.where(in_continuum, distances, np.inf))] = True
+    return vectors[kept]

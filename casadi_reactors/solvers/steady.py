@@ -9,6 +9,7 @@ from ..errors import InputError, listing
 from ..model.plant import Plant
 from .batch import with_outputs
 from .box import bounds_of, sample_box
+from .confirmation import confirmed
 from .consistency import nearby_consistent, require_finite, residuals_at
 from .newton import Roots, System
 
@@ -46,6 +47,7 @@ def settle(plant: Plant, vectors: Array, pinned: Indices | None = None) -> Roots
     if pinned is not None and plant.equations.nx:
         points = system.relax(points, given, box, plant.equations.nx, pinned)
     roots = system.solve(points, given, box)
+    roots = confirmed(system, roots, given, box, plant.vector[:count])
     vectors = np.hstack([roots.points, given])
     return Roots(vectors, roots.converged & within_bounds(plant, vectors))
 

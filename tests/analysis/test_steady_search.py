@@ -1,0 +1,122 @@
+"""Plants on which a search is likely to miss a steady state, or to invent one."""
+
+import itertools
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import casadi_reactors as cr
+from tests.reference_plants import exothermic_cstr
+
+
+def roots(function, grid):
+    values = function(grid)
+    return [brentq(function, *grid[i : i + 2]) for i in np.flatnonzero(values[:-1] * values[1:] < 0)]
+
+
+def one_state(rate, value=1.0, bounds=None):
+    b = cr.PlantBuilder()
+    x = b.state("x", value, bounds=bounds)
+    b.ode(x, rate(x))
+    return b.build()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_four_coupled_switches_have_81_states(seed):
+    b = cr.PlantBuilder()
+    switches = [b.state(f"x{i}", 0.3, bounds=(-2, 2)) for i in range(4)]
+    for i, x in enumerate(switches):
+        b.ode(x, x - x**3 + 0.05 * switches[i - 1])
+    found = cr.steady_states(b.build(), seed=seed).table.drop(columns="stable").round()
+    assert sorted(found.itertuples(index=False)) == list(itertools.product([-1, 0, 1], repeat=4))
+
+
+def test_any_subset_of_six_weak_competitors_can_coexist():
+    b = cr.PlantBuilder()
+    species = [b.state(f"x{i}", 0.5, bounds=(0, None)) for i in range(6)]
+    for x in species:
+        b.ode(x, x * (1 - 0.9 * x - 0.1 * sum(species)))
+    states = cr.steady_states(b.build()).table
+    alive = states.drop(columns="stable") > 0
+    assert len(alive.drop_duplicates()) == len(alive) == 64
+    assert states["stable"].equals(alive.all(axis=1))
+
+
+def test_tanks_in_series_match_a_scan_of_one_after_another():
+    b = cr.PlantBuilder()
+    fed_x = fed_theta = 0
+    outlets = [(0, 0)]
+    for i in range(4):
+        x, theta = b.state(f"x{i}", 0, bounds=(0, 1)), b.state(f"theta{i}", 0, bounds=(-1, 20))
+        rate = 0.03 * (1 - x) * ca.exp(theta)
+        b.ode(x, fed_x - x + rate)
+        b.ode(theta, fed_theta - 2 * theta + 16 * rate)
+        fed_x, fed_theta = x, theta
+        outlets = [outlet for feed in outlets for outlet in scan_tank(*feed)]
+    found = np.sort(cr.steady_states(b.build()).table["theta3"])
+    assert found == pytest.approx(sorted(theta for _, theta in outlets))
+
+
+def scan_tank(fed_x, fed_theta):
+    def theta(x):
+        return fed_theta / 2 + 8 * (x - fed_x)
+
+    conversions = roots(lambda x: fed_x - x + 0.03 * (1 - x) * np.exp(theta(x)), np.linspace(fed_x, 1, 20001))
+    return [(x, theta(x)) for x in conversions]
+
+
+@pytest.mark.parametrize("T_bounds", [(250, 1200), None])
+def test_a_huge_rate_constant_makes_no_false_state(T_bounds):
+    def constants(T, exp):
+        return exp(15000 * (1 / 360 - 1 / T)), exp(40000 * (1 / 620 - 1 / T))
+
+    def heat(T):
+        k1, k2 = constants(T, np.exp)
+        return 300 - T + k1 / (1 + k1) * (200 + 300 * k2 / (1 + k2))
+
+    b = cr.PlantBuilder()
+    T, A, B = b.state("T", 300, bounds=T_bounds), b.state("A", 1), b.state("B", 0)
+    k1, k2 = constants(T, ca.exp)
+    b.ode(T, 300 - T + 200 * k1 * A + 300 * k2 * B)
+    b.ode(A, 1 - A - k1 * A)
+    b.ode(B, -B + k1 * A - k2 * B)
+    assert list(cr.steady_states(b.build()).table["T"]) == pytest.approx(roots(heat, np.arange(250.0, 900)))
+
+
+@pytest.mark.parametrize("B", [30, 40, 60, 100])
+def test_an_ignited_state_whose_reactant_is_below_rounding_has_the_adiabatic_rise(B):
+    *_, ignited = states = cr.steady_states(exothermic_cstr(0.001, B, c=0).with_bounds(theta=(0, 1.5 * B)))
+    assert (len(states), ignited["theta"]) == (3, pytest.approx(B))
+
+
+def test_states_that_lie_decades_apart():
+    plant = one_state(lambda x: -(x - 1e-6) * (x - 1e-3) * (x - 1) * (x - 1e4), 1.5)
+    assert list(cr.steady_states(plant).table["x"]) == pytest.approx([1e-6, 1e-3, 1, 1e4])
+
+
+@pytest.mark.parametrize("exponent", [0.3, 0.5, 1, 3])
+def test_a_tank_without_feed_rests_when_empty(exponent):
+    (state,) = cr.steady_states(one_state(lambda h: -(h**exponent), bounds=(0, 5)))
+    assert state["x"] == 0
+
+
+def test_endlessly_many_states_end_the_search_with_a_warning():
+    with pytest.warns(UserWarning, match="still finding"):
+        states = cr.steady_states(one_state(ca.sin))
+    half_turns = np.array([state.plant["x"] for state in states]) / np.pi
+    assert half_turns == pytest.approx(half_turns.round(), rel=1e-8, abs=1e-8)
+
+
+def test_a_dead_band_is_reported_as_a_continuum():
+    plant = one_state(lambda x: ca.fmax(ca.fabs(x) - 1, 0) * (x - 2), 2.5, (-3, 3))
+    with pytest.warns(UserWarning, match="continuum"):
+        *inside, isolated = cr.steady_states(plant)
+    assert isolated["x"] == pytest.approx(2)
+    assert 1 <= len(inside) <= 3  # one of the band, and perhaps its two ends
+
+
+def test_a_state_far_above_a_tiny_first_guess_is_found():
+    (state,) = cr.steady_states(one_state(lambda x: 5 - x, 1e-14, (0, None)))
+    assert state["x"] == pytest.approx(5)
