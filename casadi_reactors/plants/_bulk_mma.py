@@ -50,7 +50,7 @@ def bulk_mma() -> Plant:
     initiation = 2 * f * kd * I
     lam0, kp, kt = gel_effect(initiation, E(m, T))
     lam1 = lam0 + kp * M0 * m / kt  # moment 1 of the growing chains
-    r = initiation / M0 + kp * m * lam0
+    r = b.output("r", initiation / M0 + kp * m * lam0, "1/min", description="rate of polymerization")
     mu = viscosity(m, T)
     U = tank.coefficient(nusselt, rho, cp, mu, _mma.wall_ratio(viscosity, m, T, T_c))
 
