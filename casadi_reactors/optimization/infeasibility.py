@@ -28,7 +28,8 @@ def least_violation(problem: SteadyProblem, starts: Sequence[Array]) -> Array | 
     goal = Goal(f"shortfall from {problem.limits!r}", shortfall, 1.0)
     relaxed = SteadyProblem(plant, goal, problem.free, {})
     ends = [relaxed.solve(start) for start in starts]
-    steady = [end for end in ends if relaxed.is_steady(end.vector) and relaxed.feasible(end.vector[None])[0]]
+    near = [end for end in ends if not relaxed.runaways(end.vector)]
+    steady = [end for end in near if relaxed.is_steady(end.vector) and relaxed.feasible(end.vector[None])[0]]
     return min(steady, key=lambda end: end.cost).vector if steady else None
 
 

@@ -11,7 +11,7 @@ from ..model.goal import read_goal, read_limits
 from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES, Bounds
 from ..progress import tracked
-from ..solvers.steady import require_isolated
+from ..solvers.steady import require_isolated, settle
 from .descent import descend
 from .infeasibility import infeasible, least_violation, never_stable, unfinished, unsteady
 from .optimum import Optimum, describe_optimum
@@ -67,7 +67,7 @@ def optimize(
     if not any(attempt.converged for attempt in attempts):
         known = np.vstack([known, _feasible_point(problem, beginnings, attempts)])
         attempts.append(problem.solve(known[-1]))
-    known = np.vstack([known, *(a.vector for a in attempts if a.converged or problem.is_steady(a.vector))])
+    known = np.vstack([known, _steady_ends(plant, attempts)])
 
     best = (_best_stable if stable and plant.equations.nx else _best)(problem, attempts, known)
     optimum = describe_optimum(best, _account(attempts, best, seed))
@@ -83,6 +83,16 @@ def _feasible_point(problem: SteadyProblem, starts: Sequence[Array], failed: Seq
     if not problem.room(problem.assess(nearest[None])[1]).min() > -1e-5:
         raise infeasible(problem, nearest)
     return nearest
+
+
+def _steady_ends(plant: Plant, attempts: Sequence[Candidate]) -> Array:
+    """Where a failed solve ended counts only once Newton's method has found a steady state there."""
+    ends = np.array([attempt.vector for attempt in attempts])
+    converged = np.array([attempt.converged for attempt in attempts])
+    if converged.all():
+        return ends
+    roots = settle(plant, ends[~converged])
+    return np.vstack([ends[converged], roots.points[roots.converged]])
 
 
 def _best(problem: SteadyProblem, attempts: Sequence[Candidate], known: Array) -> Candidate:
@@ -102,7 +112,7 @@ def _best_stable(problem: SteadyProblem, attempts: Sequence[Candidate], known: A
     candidates = [optimum for optimum in optima if decays(plant, optimum.vector, margin)]
     if not (candidates and candidates[0] is optima[0] and _stands(problem, candidates[0], rival)):
         unstable = {f"{o.cost:.6g}": o.vector for o in optima if o not in candidates}
-        starts = [*promising(problem, stable, max(len(attempts) // 2, 1)), *unstable.values()]
+        starts = [*promising(problem, stable, len(attempts)), *unstable.values()]
         ends = (best_stable_from(problem, start, margin) for start in tracked(starts, "Keeping stable"))
         candidates += [end for end in ends if end is not None]
     best = _best_local_optimum(candidates)

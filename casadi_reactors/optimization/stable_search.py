@@ -29,10 +29,9 @@ def decays(plant: Plant, vector: Array, margin: float) -> bool:
 def best_stable_from(problem: SteadyProblem, start: Array, margin: float) -> Candidate | None:
     """A stable local optimum near ``start``, if there is one.
 
-    From an acceptable start it moves in a trust region, so as not to leap over a band of instability.
+    From a stable start it moves in a trust region, so as not to leap over a band of instability.
     """
-    acceptable = problem.feasible(start[None])[0] and decays(problem.plant, start, margin)
-    if not acceptable:
+    if not decays(problem.plant, start, margin):
         return _stabilised(problem, start, problem.box, margin)
     return descend(problem, start, lambda centre, region: _stabilised(problem, centre, region, margin))
 

@@ -1,5 +1,7 @@
 """Where the local solves of a best steady state begin."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from ..analysis.steady_search import spread_starts
@@ -24,23 +26,29 @@ def survey(problem: SteadyProblem, starts: int, seed: int) -> Array:
 
 
 def promising(problem: SteadyProblem, vectors: Array, count: int) -> Array:
-    """The ``count`` best starts. Feasible rows rank first, then the nearly so.
-
-    A row that beats its neighbours stands for a hill of its own, and comes before a better one that does
-    not: the topographical method of Törn and Viitanen (1994).
-    """
+    """The ``count`` best starts: in turn a feasible row, and a nearly feasible one that would be better."""
     if len(vectors) <= count:
         return vectors
     costs, values = problem.assess(vectors)
+    costs = np.nan_to_num(costs, nan=np.inf)
     shortfall = np.nan_to_num(np.maximum(-problem.room(values), 0.0), nan=np.inf).sum(axis=1)
-    ranked = vectors[np.lexsort((np.nan_to_num(costs, nan=np.inf), shortfall))]
+    ranked = np.lexsort((costs, shortfall))
+    tempting = costs[ranked] < costs[ranked[0]]
+    queues = [_summits_first(problem, vectors[ranked[part]]) for part in (~tempting, tempting)]
+    in_turn = [row for rows in zip_longest(*queues) for row in rows if row is not None]
+    return np.array(in_turn[:count])
 
+
+def _summits_first(problem: SteadyProblem, ranked: Array) -> Array:
+    """A row that beats its neighbours stands for a hill of its own, so it comes before those that do not.
+
+    This is the topographical method of Törn and Viitanen (1994).
+    """
     # Distance is counted in ranks, which have no unit and are not swayed by a far outlier.
     points = np.round(ranked[:, problem.positions] / problem.plant.scales[problem.positions], 6)
     places = np.column_stack([np.searchsorted(np.sort(values), values) for values in points.T])
-    nearer_than_a_better = np.full(len(ranked), len(ranked))
+    is_summit = np.ones(len(ranked), dtype=bool)
     for row in range(1, len(ranked)):
         distances = np.abs(places - places[row]).max(axis=1)
-        nearer_than_a_better[row] = (distances < distances[:row].min()).sum()
-    is_summit = nearer_than_a_better > 2 * len(problem.free)
-    return np.vstack([ranked[is_summit], ranked[~is_summit]])[:count]
+        is_summit[row] = (distances < distances[:row].min()).sum() > 2 * len(problem.free)
+    return np.vstack([ranked[is_summit], ranked[~is_summit]])

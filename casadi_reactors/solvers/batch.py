@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.plant import Plant
 
+_ENTRIES_A_CALL = 10_000
 _LARGEST_DENSE = 48
 _REGULARISATION = 1e-15
 
@@ -17,19 +18,21 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> list[Array]:
     """The nonzeros of each output of an SX ``function``, for each row of the ``arguments``."""
     count = len(arguments[0])
     results = [np.zeros((count, function.nnz_out(i))) for i in range(function.n_out())]
-    if count == 0:
-        return results
-    inputs = [
-        np.array(np.broadcast_to(argument, (count, function.nnz_in(i))), dtype=float, order="C")
-        for i, argument in enumerate(arguments)
-    ]
-    buffer: Any  # its stubs ask for a size that the Python binding does not take
-    buffer, run = function.map(count).buffer()
-    for i, array in enumerate(inputs):
-        buffer.set_arg(i, array.ravel().data)
-    for i, array in enumerate(results):
-        buffer.set_res(i, array.ravel().data)
-    run()
+    inputs = [np.broadcast_to(argument, (count, function.nnz_in(i))) for i, argument in enumerate(arguments)]
+    # Making a long map takes more time than running it, so a short one serves many rows in turn.
+    stride = max(_ENTRIES_A_CALL // max(function.nnz_in() + function.nnz_out(), 1), 1)
+    buffers: dict[int, Any] = {}
+    for first in range(0, count, stride):
+        rows, size = slice(first, first + stride), min(stride, count - first)
+        if size not in buffers:
+            buffers[size] = function.map(size).buffer()
+        buffer, run = buffers[size]
+        copies = [np.array(array[rows], dtype=float, order="C") for array in inputs]
+        for i, array in enumerate(copies):
+            buffer.set_arg(i, array.ravel().data)
+        for i, array in enumerate(results):
+            buffer.set_res(i, array[rows].ravel().data)
+        run()
     return results
 
 

@@ -52,6 +52,14 @@ def test_the_most_profitable_steady_state(p_Q, limits, expected):
     assert (best["c"], best["M"], best["Q"], best.objective) == pytest.approx(expected, rel=2e-5)
 
 
+@pytest.mark.parametrize(("T_e", "p_Q"), [(278.15, 6e-6), (280, 4e-6), (288.15, 4e-6)])
+def test_the_optimum_at_other_prices_agrees_with_a_scan_along_the_edge_of_boiling(T_e, p_Q):
+    c = np.linspace(0.001, 0.5, 100_000)
+    duty = 840 * 83 * (bubble_point(c) - T_e) - 2090 * 840 * (1 - c)
+    best = most_profitable(cr.plants.flash().replace(T_e=T_e, p_Q=p_Q))
+    assert best.objective == pytest.approx((84 * (1 - c) - 8.4 - p_Q * duty).max())
+
+
 def test_the_optimum_is_a_saddle_on_the_edge_of_boiling_which_has_a_price():
     best = most_profitable(cr.plants.flash())
     assert best.eigenvalues == pytest.approx([0.1026, -0.1328], abs=5e-5)
