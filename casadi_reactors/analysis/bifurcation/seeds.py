@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Indices
 from ...model.plant import Plant
+from ...solvers.box import bounds_of
 from ...solvers.defining import DefiningSystem
 from ...solvers.paths.metric import Metric
-from ...solvers.paths.projection import blur, project
+from ...solvers.paths.projection import blur, project, relaxed, runs_away
 from ...solvers.steady import settle
 from ..steady_search import spread_starts
 from .ranges import range_of, spread_over
@@ -30,14 +31,17 @@ class Seeds:
 def find_seeds(system: DefiningSystem, starts: int, rng: np.random.Generator) -> Seeds | None:
     """The starts are those of `steady_states`, at values all over the range.
 
-    A small isola lies between those values, so half of the starts are also tried with the parameter set free.
+    A small isola lies between those values, so further starts have the parameter set free.
     """
     plant, (parameter,) = system.plant, system.parameters
     vectors, pinned = spread_starts(plant, starts, rng)
     vectors[:, plant.index(parameter)] = _values(plant, parameter, starts, rng)
-    direct, relaxed = settle(plant, vectors[::3]), settle(plant, vectors, pinned)
-    freed = project(plant, parameter, vectors[::2], pinned[::2])
-    found = np.vstack([roots.points[roots.converged] for roots in (direct, relaxed, freed)])
+    rested = relaxed(plant, vectors, pinned)
+    searches = (
+        settle(plant, np.vstack([vectors[::3], rested])),
+        project(plant, parameter, *_isola_starts(plant, parameter, rested, pinned, rng)),
+    )
+    found = np.vstack([roots.points[roots.converged] for roots in searches])
 
     # No branch can be followed from a singular point, such as an integrator that has wound up.
     points, scales = found[:, system.positions], plant.scales[system.positions]
@@ -59,6 +63,22 @@ def _values(plant: Plant, parameter: str, count: int, rng: np.random.Generator) 
     own = plant[parameter] + _BESIDE * min(upper - lower, plant.variable(parameter).scale)
     values[0::16], values[5::16], values[10::16] = np.clip(own, first, last), first, last
     return values
+
+
+def _isola_starts(
+    plant: Plant, parameter: str, rested: Array, pinned: Indices, rng: np.random.Generator
+) -> tuple[Array, Indices]:
+    """Half of an isola consists of saddles, so most of these starts lie around rows that would run away."""
+    count, promising = len(rested), np.flatnonzero(runs_away(plant, rested, pinned))
+    parents = rng.choice(promising, count // 2) if promising.size else promising
+    children, rows = rested[parents], np.arange(len(parents))
+    for columns, spread in ((pinned[parents], 0.1), (np.full_like(parents, plant.index(parameter)), 0.5)):
+        values = children[rows, columns]
+        reach = np.fmin(np.abs(values), (plant.upper - plant.lower)[columns])
+        moves = spread * reach * rng.standard_normal(len(rows))
+        children[rows, columns] = bounds_of(plant)[columns].advance(values, moves)
+    vectors = np.vstack([rested[::4], relaxed(plant, children, pinned[parents])])
+    return vectors, np.append(pinned[::4], pinned[parents])
 
 
 def _metric(points: Array, blurs: Array, scales: Array, span: tuple[float, float]) -> Metric:

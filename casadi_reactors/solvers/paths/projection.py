@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import Array, Indices, Mask
 from ...model.plant import Plant
 from ..batch import evaluate_rows
 from ..box import bounds_of
@@ -13,34 +13,52 @@ from ..steady import steady_system, steady_violations, within_bounds
 
 _ITERATIONS = 40
 _STRIDE = 0.3
+_FOLLOWING = 1e3
+_PARAMETER_EASE = (0.3, 1.0, 4.0, 16.0)
 _CONVERGED = 1e-10
 _OFF_THE_END = 1e-6
 _ROUNDING = 1e-16
 
 
+def relaxed(plant: Plant, vectors: Array, pinned: Indices) -> Array:
+    """Each row (x, z, p) at rest but for its ``pinned`` state, which is kept still."""
+    nx, count = plant.equations.nx, plant.equations.nx + plant.equations.nz
+    box = bounds_of(plant)[:count]
+    points, given = np.hsplit(nearby_consistent(plant, vectors, box[nx:]).points, [count])
+    return np.hstack([steady_system(plant).relax(points, given, box, nx, pinned) if nx else points, given])
+
+
+@np.errstate(all="ignore")
+def runs_away(plant: Plant, vectors: Array, pinned: Indices) -> Mask:
+    """Whether the rate of each row's pinned state rises with that state, once all others have followed."""
+    system, count = steady_system(plant), plant.equations.nx + plant.equations.nz
+    points, given = np.hsplit(vectors, [count])
+    pushes = (np.arange(count) == pinned[:, None]).astype(float)
+    responses = system.pattern.solve(system.evaluate(points, given)[1], pushes, system.sizes(points))
+    return np.asarray((responses * pushes).sum(axis=1) > 0)
+
+
 @np.errstate(all="ignore")
 def project(plant: Plant, parameter: str, vectors: Array, pinned: Indices) -> Roots:
-    """The steady state that Newton steps of least length reach from each row (x, z, p).
+    """The steady state that Newton steps of least length reach from each `relaxed` row (x, z, p).
 
-    Seen from outside, a closed branch attracts these steps however small it is. The rows first relax with
-    their ``pinned`` state kept still, as in `settle`.
+    Seen from outside, a closed branch attracts these steps however small it is. Their length counts the
+    parameter and the ``pinned`` state, which the others follow.
     """
-    nx, count = plant.equations.nx, plant.equations.nx + plant.equations.nz
-    free = np.array([*range(count), plant.index(parameter)])
-    box = bounds_of(plant)[free]
-    vectors = nearby_consistent(plant, vectors, box[nx:count]).points.copy()
-    if nx:
-        points, given = np.hsplit(vectors, [count])
-        vectors[:, :count] = steady_system(plant).relax(points, given, box[:count], nx, pinned)
-
-    running = np.arange(len(vectors))
+    free = _free(plant, parameter)
+    box, vectors, running = bounds_of(plant)[free], vectors.copy(), np.arange(len(vectors))
+    leading = (free == pinned[:, None]) | (pinned[:, None] < 0)
+    ease = np.where(leading, 1.0, _FOLLOWING)
+    # Where a branch draws the steps from depends on the parameter's weight, so the rows vary it.
+    ease[:, -1] = np.resize(_PARAMETER_EASE, len(vectors))
     for _ in range(_ITERATIONS):
         points = vectors[np.ix_(running, free)]
         sizes = _sizes(plant, free, points)
-        steps = _shortest_steps(plant, parameter, vectors[running], sizes)
-        lengths = np.abs(steps / sizes).max(axis=1, keepdims=True)
-        vectors[np.ix_(running, free)] = box.advance(points, steps * np.fmin(1.0, _STRIDE / lengths))
-        if not (running := running[lengths[:, 0] > _CONVERGED]).size:
+        steps = _shortest_steps(plant, parameter, vectors[running], sizes * ease[running])
+        lengths = np.abs(steps / sizes)
+        strides = (lengths / np.sqrt(ease[running])).max(axis=1, keepdims=True)
+        vectors[np.ix_(running, free)] = box.advance(points, steps * np.fmin(1.0, _STRIDE / strides))
+        if not (running := running[lengths.max(axis=1) > _CONVERGED]).size:
             break
 
     values = vectors[:, free[-1]]
@@ -54,9 +72,13 @@ def project(plant: Plant, parameter: str, vectors: Array, pinned: Indices) -> Ro
 @np.errstate(all="ignore")
 def blur(plant: Plant, parameter: str, vectors: Array) -> Array:
     """For each steady row (x, z, p), how far rounding can move (x, z, parameter) off its branch."""
-    free = np.array([*range(plant.equations.nx + plant.equations.nz), plant.index(parameter)])
+    free = _free(plant, parameter)
     sizes = _sizes(plant, free, vectors[:, free])
     return np.abs(_shortest_steps(plant, parameter, vectors, sizes, _ROUNDING))
+
+
+def _free(plant: Plant, parameter: str) -> Indices:
+    return np.array([*range(plant.equations.nx + plant.equations.nz), plant.index(parameter)])
 
 
 def _sizes(plant: Plant, free: Indices, points: Array) -> Array:
