@@ -81,7 +81,7 @@ def _source(block: Plant, name: str) -> str:
     template = jinja2.Template(
         _TEMPLATE.read_text(encoding="ascii"), trim_blocks=True, keep_trailing_newline=True
     )
-    return template.render(
+    source: str = template.render(
         name=name,
         title=_comment(block.name),
         time_unit=_comment(block.time_unit),
@@ -94,6 +94,7 @@ def _source(block: Plant, name: str) -> str:
         formulas=formulas,
         function=function,
     )
+    return source
 
 
 def _formulas(block: Plant, name: str, remembered: Sequence[str], outputs: Sequence[str]) -> ca.Function:

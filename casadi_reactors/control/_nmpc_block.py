@@ -119,9 +119,8 @@ class PredictiveController:
         predicted, actual = np.hstack([vectors[:, :nx], *evaluate_rows(self._planner.watched, vectors)])
         for number, text in enumerate(self.design.watched):
             actual[nx + number] = readings.get(self.sources.get(text, ""), actual[nx + number])
-        return state.offsets + _OFFSET_GAIN * np.nan_to_num(
-            actual - predicted - state.offsets, posinf=0, neginf=0
-        )
+        surprises: Array = actual - predicted - state.offsets
+        return state.offsets + _OFFSET_GAIN * np.where(np.isfinite(surprises), surprises, 0.0)
 
     def _preview(self, present: Array, t: float) -> Array:
         """p for each period: the mean of a signal's two ends, and a set point's value at the later."""

@@ -76,7 +76,7 @@ class Collocation:
         """A column of the plant's ``expressions`` at each point, or at those numbered in ``which``."""
         columns = list(range(self.count)) if which is None else [int(point) for point in which]
         symbols = [self.equations.symbols[rows, 0] for rows in self._groups]
-        options = {"cse": True, "is_diff_in": [True, False]}
+        options: dict[str, Any] = {"cse": True, "is_diff_in": [True, False]}
         function = ca.Function("at_point", symbols, [ca.densify(expressions)], options)
         values: ca.MX = function.map(len(columns))(*(self.points[rows, columns] for rows in self._groups))
         return values

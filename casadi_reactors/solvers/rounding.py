@@ -61,9 +61,10 @@ def rounded(
 
     smooth = _rebuilt(code, symbols, round_off)
     # A branch may be undefined where it is not taken. Such an equation keeps its switches.
-    defined = np.isfinite(evaluate_rows(ca.Function("smooth", [symbols], [smooth]), rows)[0]).all(axis=0)
+    defined = np.isfinite(evaluate_rows(ca.Function("smooth", [symbols], [smooth]), rows)[0]).T
     kept = column(
-        new if ok else old for new, old, ok in zip(entries(smooth), entries(whole), defined, strict=True)
+        new if ok.all() else old
+        for new, old, ok in zip(entries(smooth), entries(whole), defined, strict=True)
     )
     ode, alg, *rest = ca.vertsplit(kept, np.cumsum([0, *(part.numel() for part in parts)]).tolist())
     function = ca.Function("plant", [equations.x, equations.z, equations.p], [ode, alg, equations.y])
@@ -121,7 +122,9 @@ def _apply(operation: int, operands: list[Any]) -> Any:
 
 def _rebuilt(code: ca.Function, symbols: ca.SX, rule: _Rule) -> ca.SX:
     """The output of ``code``, with each operation carried out by ``rule``."""
-    arguments, work, results = entries(symbols), {}, {}
+    arguments = entries(symbols)
+    work: dict[int, Any] = {}
+    results: dict[int, Any] = {}
     for step in range(code.n_instructions()):
         operation, read, written = (
             code.instruction_id(step),

@@ -22,7 +22,7 @@ _FATROP: dict[str, Any] = {
     "oracle_options": {"cse": True},
     "fatrop": {"print_level": 0, "tol": 1e-7, "max_iter": 60, "mu_init": 1e-6, "bound_push": 1e-7},
 }
-_IPOPT = IPOPT_OPTIONS | {"ipopt.tol": 1e-8, "ipopt.acceptable_tol": 1e-6}
+_IPOPT = IPOPT_OPTIONS | {"ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-6}
 _LARGEST_DENSE_STAGE = 120
 _HUGE = 1e40
 _FEASIBLE = 1e-6

@@ -113,7 +113,8 @@ def _misses(problem: ControlProblem, ranges: Mapping[str, Range], rows: Array, t
             worst, unit = values[np.argmax(excess[:, number]), number], problem.plant.unit_of(text)
             side, limit = ("at least ", lower) if worst < lower else ("at most ", upper)
             wanted = f"{side if lower < upper else ''}{format_quantity(limit, unit, 6)}"
-            yield f"{text} reaches {format_quantity(worst, unit, 6)} (wanted {wanted}) {_when(problem, times[missed])}"
+            when = _when(problem, times[missed])
+            yield f"{text} reaches {format_quantity(worst, unit, 6)} (wanted {wanted}) {when}"
 
 
 def _binding(problem: ControlProblem, plan: Plan) -> Iterator[str]:
@@ -124,7 +125,8 @@ def _binding(problem: ControlProblem, plan: Plan) -> Iterator[str]:
             touching = np.abs(values[:, number] - limit) < _TOUCHING * sizes[number]
             if touching.sum() > plan.mesh.degree:
                 quantity = format_quantity(limit, problem.plant.unit_of(text), 6)
-                yield f"{text} is at its {side} limit of {quantity} {_when(problem, plan.mesh.times[touching])}"
+                when = _when(problem, plan.mesh.times[touching])
+                yield f"{text} is at its {side} limit of {quantity} {when}"
     knots = plan.knots
     for name, (fall, rise) in problem.rates.items():
         changes = np.diff(plan.stage_rows[:, problem.plant.index(name)], prepend=problem.plant[name])

@@ -128,7 +128,7 @@ def _describe(plant: Plant, accuracy: Accuracy, sign: float, own_mesh: bool) -> 
     cause = "Look for a kink, a switch or a very fast mode, or shorten the horizon."
     if binding.max() > _WRONG:
         raise SolveError(
-            f"On the finest mesh the {binding.idxmax()} still miss the integrator's by {binding.max():.1e}. {cause}",
+            f"The finest mesh leaves a relative error of {binding.max():.1e} ({binding.idxmax()}). {cause}",
             Run(plant, table, ()),
         )
     promised = errors[[*binding.index, "held controls"]] if own_mesh else binding

@@ -29,7 +29,7 @@ class Plan:
     @property
     def knots(self) -> Array:
         """The edges of the stages."""
-        return self.mesh.edges[np.append(self.first_intervals, -1)]
+        return np.take(self.mesh.edges, np.append(self.first_intervals, -1))
 
     @property
     def stage_rows(self) -> Array:

@@ -15,6 +15,8 @@ from .starts import first_guesses
 
 _FIRST_STAGES = 40
 _ITERATIONS_FOR_A_RIVAL = 100
+_LARGE_MODEL = 150  # operations
+_SAME_OPTIMUM = 1e-4
 _MOST_ROUNDS = 12
 _MOST_UNKNOWNS = 150_000
 _MOST_STAGES = 2500
@@ -47,10 +49,17 @@ def search(problem: ControlProblem, intervals: int | None) -> Accuracy:
 
 
 def _attempts(problem: ControlProblem, guesses: list[Plan]) -> list[Attempt]:
-    """Once there is an answer, a further guess gets less patience, and none if its mesh is much finer."""
+    """Once there is an answer, a further guess gets less patience, and none if its mesh is much finer.
+
+    A large model is spared the rest when two guesses have led to the best answer.
+    """
+    large = problem.plant.equations.function.n_instructions() > _LARGE_MODEL
     attempts: list[Attempt] = []
     for guess in tracked(guesses, "Trying first guesses"):
-        if not any(attempt.converged for attempt in attempts):
+        costs = sorted(attempt.cost for attempt in attempts if attempt.converged)
+        if large and len(costs) > 1 and math.isclose(costs[0], costs[1], rel_tol=_SAME_OPTIMUM):
+            break
+        if not costs:
             attempts.append(solve_roughly(problem, guess))
         elif guess.mesh.intervals <= 2 * guesses[0].mesh.intervals:
             attempts.append(solve_roughly(problem, guess, _ITERATIONS_FOR_A_RIVAL))
@@ -61,7 +70,7 @@ def _distinct(attempts: list[Attempt]) -> list[Attempt]:
     """One attempt for each local optimum, the best first."""
     kept: list[Attempt] = []
     for attempt in sorted(attempts, key=lambda attempt: attempt.cost):
-        if not kept or not math.isclose(attempt.cost, kept[-1].cost, rel_tol=1e-4):
+        if not kept or not math.isclose(attempt.cost, kept[-1].cost, rel_tol=_SAME_OPTIMUM):
             kept.append(attempt)
     return kept
 

@@ -50,9 +50,10 @@ class Trajectory(Run):
         return dict(self.controls.items())
 
     def summary(self) -> Summary:
+        length = format_quantity(self.horizon, self.plant.time_unit, 6)
         headline = (
             f"Optimal control of {self.plant.name}: objective {self.objective:.6g}\n"
-            f"over {format_quantity(self.horizon, self.plant.time_unit, 6)}, in {len(self.controls)} intervals"
+            f"over {length}, in {len(self.controls)} intervals"
         )
         errors = self.errors.map("{:.1e}".format).to_frame("relative error")
         return Summary(

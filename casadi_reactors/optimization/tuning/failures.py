@@ -35,11 +35,12 @@ def infeasible(problem: TuningProblem, nearest: Trial) -> SolveError:
         if excesses[worst].max() > LIMIT_TOLERANCE:
             trace, where, unit = nearest.traces[worst], excesses[worst].argmax(), loop.unit_of(text)
             value = trace.values(problem.watched)[..., 1 + number].flat[where]
+            time = trace.times.flat[where]
             side, limit = ("least", lower) if value < lower else ("most", upper)
             misses.append(
                 f"{text} reaches {format_quantity(value, unit, 6)} (wanted at {side} "
                 f"{format_quantity(limit, unit, 6)}) at t = "
-                f"{format_quantity(trace.times.flat[where], loop.time_unit)} in {problem.scenarios[worst].name}"
+                f"{format_quantity(time, loop.time_unit)} in {problem.scenarios[worst].name}"
             )
     gains = problem.space.named(nearest.gains)
     quoted = listing(f"{name} = {format_quantity(value)}" for name, value in gains.items())

@@ -27,7 +27,7 @@ _ON_EDGE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Where IPOPT ended, and the ``cost`` that it expects. ``confined`` means that the radius held it back."""
+    """Where IPOPT ended, and the ``cost`` it expects. It is ``confined`` if the radius held it back."""
 
     gains: Array
     cost: float
@@ -44,7 +44,7 @@ def improve(problem: TuningProblem, trial: Trial, radius: float, width: float, l
 
 
 class _Program:
-    """The variables are the motions, the gains' coordinates, and a ceiling on the costs or on the excesses."""
+    """The variables are the motions, the gains' coordinates, and a ceiling on costs or excesses."""
 
     def __init__(self, problem: TuningProblem, trial: Trial, width: float) -> None:
         self.problem, self.trial = problem, trial

@@ -1,5 +1,6 @@
 """The situations in which a loop is to do well: starts, disturbances, model errors and noise."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -101,7 +102,7 @@ def _noise_signals(
     ):
         raise InputError("noise maps names to standard deviations, and seed is a whole number from 0.")
     rng = np.random.default_rng(list(name.encode()) if seed is None else seed)
-    times = period * np.arange(np.ceil(horizon / period - 1e-9))
+    times = period * np.arange(math.ceil(horizon / period - 1e-9), dtype=np.float64)
     signals = {}
     for sensed, deviation in noise.items():
         target = f"noise.{sensed}" if f"noise.{sensed}" in plant else sensed

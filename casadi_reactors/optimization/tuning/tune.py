@@ -163,4 +163,4 @@ def _bound_notes(space: GainSpace, found: Array, idle: list[str]) -> Iterator[st
     gaps = np.abs(space.coordinates(np.array([space.box.lower, space.box.upper])) - space.coordinates(found))
     at_bound = [name for name, gap in zip(space.names, gaps.min(axis=0), strict=True) if gap < _AT_BOUND]
     if ended := [name for name in at_bound if name not in idle]:
-        yield f"At an end of its range: {listing(ended)}. A cost on the inputs, a limit or noise may be missing."
+        yield f"On a bound: {listing(ended)}. A cost on the inputs, a limit or noise may be missing."

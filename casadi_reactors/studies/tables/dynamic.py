@@ -96,5 +96,9 @@ class Nmpc(BlockTable):
     degree: int | None = None
 
     def build(self, study: Study) -> SampledBlock:
-        timed = {"setpoints": study.signals(self.setpoints), "signals": study.signals(self.signals)}
-        return control.nmpc(self.model.of(study), **(self.arguments("model") | timed))
+        return control.nmpc(
+            self.model.of(study),
+            setpoints=study.signals(self.setpoints),
+            signals=study.signals(self.signals),
+            **self.arguments("model", "setpoints", "signals"),
+        )
