@@ -1,19 +1,17 @@
 """A sweep of 2,000 simulations on one core and on two, and its memory as the cases grow."""
 
 import functools
-import resource
-import sys
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import casadi_reactors as cr
 
 from .measure import Figure, in_fresh_process, seconds
 
 CASES = 2000
-_MEGABYTES_A_UNIT = 1e-6 if sys.platform == "darwin" else 1024e-6
 
 
 def study(count: int, workers: int) -> pd.DataFrame:
@@ -22,8 +20,7 @@ def study(count: int, workers: int) -> pd.DataFrame:
 
     def peak(T: float) -> dict[str, float]:
         run = cr.simulate(plant.replace(T=T), times)
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MEGABYTES_A_UNIT
-        return {"peak": run["T"].max(), "megabytes": memory}
+        return {"peak": run["T"].max(), "memory": psutil.Process().memory_info().rss}
 
     return cr.sweep(peak, cr.random_cases({"T": (plant["T"] - 5, plant["T"] + 5)}, count), workers=workers)
 
@@ -40,7 +37,7 @@ def run() -> Iterator[Figure]:
     detail = f"{one:.1f} s and {two:.1f} s, the start of the workers included"
     yield Figure(f"sweep of {CASES} cases, two cores against one", one / two, "times", 1.7, detail=detail)
 
-    early, late = tables[1]["megabytes"].iloc[[CASES // 10, -1]]
+    early, late = tables[1]["memory"].iloc[[CASES // 10, -1]]
     yield Figure("sweep, a worker's memory after ten times the cases", late / early, "times", at_most=1.1)
     few, many = (
         in_fresh_process(f"from benchmarks.sweep import study; study({count}, 2)")[1]

@@ -23,6 +23,8 @@ def as_far_as_possible(column: pd.Series, options: Options) -> pd.Series:
 
 def as_numbers(column: pd.Series, options: Options) -> pd.Series:
     """Finite numbers, and NaN in the gaps."""
+    if column.dtype == float and not options.missing and not np.isinf(column.to_numpy()).any():
+        return column
     column = without_gaps(column, options.missing)
     numbers = read_numbers(column, options)
     wrong = (numbers.isna() & column.notna()) | np.isinf(numbers)
@@ -55,8 +57,9 @@ def as_times(table: pd.DataFrame, header: str, options: Options) -> pd.Series:
 
 def _as_elapsed(column: pd.Series, options: Options) -> pd.Series:
     times = as_numbers(column, options)
-    may_be_days = times.between(*_SPREADSHEET_DAYS).all() and times.max() - times.min() < 366
-    if may_be_days and column.index.name == LINE and not split_header(str(column.name))[1]:
+    if column.index.name != LINE or split_header(str(column.name))[1]:
+        return times
+    if times.between(*_SPREADSHEET_DAYS).all() and times.max() - times.min() < 366:
         raise InputError(
             f"{first_cell(column, times.notna())} is ambiguous: it may be a spreadsheet's number for a date. "
             "To state the unit, " + settled_by(f"units={{{column.name!r}: 'day'}} or another")

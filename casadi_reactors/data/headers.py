@@ -1,5 +1,6 @@
 """Headers: the name and the unit in them, and which header is meant by which name."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
@@ -29,6 +30,7 @@ def looks_like_unit(text: str) -> bool:
     return bool(words) and all(word.casefold() in COMMON_UNITS for word in words)
 
 
+@functools.lru_cache(maxsize=4096)
 def split_header(header: str) -> tuple[str, str]:
     """The name and the unit of ``T [degC]``, ``T (°C)``, ``T / K`` or ``time_min``."""
     for pattern in _NAME_AND_UNIT:

@@ -33,7 +33,8 @@ _USUAL_HEADERS = {
 
 def by_tag(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     """An export as one row for each time and one column for each tag. Any other table is left as it is."""
-    roles = _roles(table, options)
+    may_hold_tags = options.historian or any(dtype.kind == "O" for dtype in table.dtypes)
+    roles = _roles(table, options) if may_hold_tags else {}
     if not roles:
         return table
     written = table[roles["tag"]]

@@ -40,8 +40,9 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
 def without_gaps(column: pd.Series, missing: Sequence[str]) -> pd.Series:
     """``column`` with its text stripped, and NaN in every cell that stands for no value."""
     if pd.api.types.is_numeric_dtype(column):
-        codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
-        return column.mask(column.isin(codes)) if len(codes) else column
+        if not missing:
+            return column
+        return column.mask(column.isin(pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce")))
     if column.dtype.kind in "mM":
         return column
     gaps = {case(str(text)) for text in (*GAPS, "NaN", *missing) for case in (str, str.upper, str.title)}
