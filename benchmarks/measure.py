@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-_PEAK_MEMORY = "\nimport resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+# Linux only. The peak that getrusage reports would include that of the parent process.
+_PEAK_MEMORY = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
 
 
 @dataclass(frozen=True)
@@ -44,5 +45,4 @@ def in_fresh_process(code: str) -> tuple[float, float]:
     done = subprocess.run(
         [sys.executable, "-c", code + _PEAK_MEMORY], capture_output=True, text=True, check=True
     )
-    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - start, int(done.stdout.split()[-1]) * bytes_a_unit / 1e6
+    return time.perf_counter() - start, int(done.stdout.split()[-1]) * 1024 / 1e6
