@@ -117,7 +117,8 @@ def _why_singular(chains: Chains) -> str:
             f"{listing(inputs)}) differ. Each output needs one input."
         )
     if unreached := [name for name, degree in chains.degrees.items() if degree is None]:
-        return f"{listing(unreached)} does not respond to {listing(inputs)}. Choose another input or output."
+        remote = " in any derivative that can be computed" if chains.reached.intersection(unreached) else ""
+        return f"{listing(unreached)} does not respond to {listing(inputs)}{remote}. Choose other variables."
     if undefined := [name for name, row in rows.items() if not np.isfinite(row).all()]:
         return f"The response of {listing(undefined)} has no finite slope here. Start from other values."
     singular = f"The decoupling matrix is singular (rank {chains.rank} of {len(outputs)})"

@@ -48,11 +48,9 @@ class Law:
         """1, c_1 ... c_n of the error polynomial. Only the gains that it uses are declared."""
         if damping is None or isinstance(damping, Mapping):
             damping = dict.fromkeys(self.outputs, DEFAULT_DAMPING) | dict(damping or {})
-        omega = self.rate(output, rate) if order else None
-        zeta = self._gain("damping", output, damping, "") if order > 1 else None
-        if omega is None:
-            return [ca.SX(1)]
-        return [ca.SX(1), *error_polynomial(order, omega, 0 if zeta is None else zeta)]
+        omega = self.rate(output, rate) if order else 0
+        zeta = self._gain("damping", output, damping, "") if order > 1 else 0
+        return [ca.SX(1), *error_polynomial(order, omega, zeta)]
 
     def integral(self, output: str, rate: Gains) -> ca.SX:
         """The state that integrates the error of ``output``."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis.structure import structure_of
 from ..analysis.structure_chains import Chains
+from ..arrays import Array
 from ..errors import InputError, warn
 from ..model.equations import column, entries
 from ..model.plant import Plant, Point
@@ -94,7 +95,7 @@ def first_order_design(task: Chains, setpoints: Mapping[str, float]) -> Chains:
     return chains
 
 
-def _diagonal_gain(chains: Chains) -> np.ndarray:
+def _diagonal_gain(chains: Chains) -> Array:
     inverse = np.linalg.inv(chains.decoupling)
     for row, (output, name) in enumerate(zip(chains.outputs, chains.inputs, strict=True)):
         rest = np.delete(np.delete(chains.decoupling, row, axis=0), row, axis=1)

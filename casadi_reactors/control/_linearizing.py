@@ -1,6 +1,7 @@
 """Input-output linearisation, derived from the plant's equations."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -74,23 +75,13 @@ def linearizing(
     law = Law("linearizing control", name, chains, targets, _readings(task, feedforward, estimated))
     delayed = _declare_delayed_inputs(law, task)
 
-    misses, integrators = [], {}
-    for row, output in enumerate(chains.outputs):
-        derivatives = chains.derivatives(output)
-        error = _feedback(law, output) - law.setpoints[output]
-        # An output that follows the inputs at once cannot be read in order to set them.
-        terms = (
-            [*derivatives[:0:-1], error] if len(derivatives) > 1 else [derivatives[0] - law.setpoints[output]]
-        )
-        terms += [law.integral(output, rate)] if integral else []
-        coefficients = law.polynomial(output, len(terms) - 1, rate, damping)
-        misses.append(ca.dot(column(coefficients), column(terms)))
-        if integral:
-            integrators[row] = (terms[-1], error, coefficients[-2])
-    commands, undone = invert(law.model, chains, column(misses))
+    demands = [_demand(law, chains, output, rate, damping, integral) for output in chains.outputs]
+    commands, undone = invert(law.model, chains, column(demand.miss for demand in demands))
+    for demand, shortfall in zip(demands, entries(undone), strict=True):
+        if demand.integral is not None:
+            correction = shortfall / demand.proportional_gain if anti_windup else 0
+            law.builder.ode(demand.integral, law.model(demand.error) + correction)
 
-    for row, (state, error, proportional) in integrators.items():
-        law.builder.ode(state, law.model(error) + (undone[row] / proportional if anti_windup else 0))
     values = dict(zip(chains.inputs, entries(commands), strict=True)) | delayed
     for each, state in delayed.items():
         windup = state - clipped(state, chains.plant.variable(each)) if anti_windup else 0
@@ -98,6 +89,29 @@ def linearizing(
     for each in task.inputs:
         law.command(each, values[each])
     return law.builder.build()
+
+
+@dataclass(frozen=True)
+class _Demand:
+    """``miss`` is zero while the ``error`` of one output obeys its polynomial."""
+
+    miss: ca.SX
+    error: ca.SX
+    integral: ca.SX | None
+    proportional_gain: ca.SX
+
+
+def _demand(
+    law: Law, chains: Chains, output: str, rate: Gains, damping: Gains | None, integral: bool
+) -> _Demand:
+    modelled, *derivatives = chains.derivatives(output)
+    error = _feedback(law, output) - law.setpoints[output]
+    # An output that follows the inputs at once cannot be read in order to set them.
+    terms = [*reversed(derivatives), error] if derivatives else [modelled - law.setpoints[output]]
+    state = law.integral(output, rate) if integral else None
+    terms += [] if state is None else [state]
+    coefficients = law.polynomial(output, len(terms) - 1, rate, damping)
+    return _Demand(ca.dot(column(coefficients), column(terms)), error, state, coefficients[len(derivatives)])
 
 
 def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, float]) -> None:
@@ -151,10 +165,8 @@ def _feedback(law: Law, output: str) -> ca.SX:
 def _declare_delayed_inputs(law: Law, task: Chains) -> dict[str, ca.SX]:
     """The states that a dynamic extension adds belong to the controller."""
     plant, states = law.plant, {}
-    for name in plant.names("state"):
-        if name not in task.plant.names("state"):
-            states[name] = redeclare(law.builder.state, plant, name, f"{law.prefix}.{name}")
-            law.model.symbols[name] = off_zero(
-                clipped(states[name], plant.variable(name)), plant.variable(name)
-            )
+    for v in map(plant.variable, plant.names("state")):
+        if v.name not in task.plant.names("state"):
+            states[v.name] = redeclare(law.builder.state, plant, v.name, f"{law.prefix}.{v.name}")
+            law.model.symbols[v.name] = off_zero(clipped(states[v.name], v), v)
     return states

@@ -37,14 +37,14 @@ def singular_laws(plant: Plant) -> list[str]:
 
 
 def singular_passages(plant: Plant, times: Array, values: Array) -> tuple[str, ...]:
-    """A sentence for each law whose determinant changes sign in these rows of (x, z, p, y)."""
+    """A sentence for each law whose determinant reaches zero in these rows of (x, z, p, y)."""
     notes = []
     for name in _determinants(plant):
         series = values[:, plant.index(name)]
-        known = np.isfinite(series) & (series != 0)
+        known = np.isfinite(series)
         t, series = times[: len(known)][known], series[known]
-        for k in np.flatnonzero(np.diff(np.sign(series)))[:1]:
-            when = t[k] + (t[k + 1] - t[k]) * series[k] / (series[k] - series[k + 1])
+        for k in np.flatnonzero(series * np.sign(series[:1]) <= 0)[:1]:
+            when = t[k] - (t[k] - t[k - 1]) * series[k] / (series[k] - series[k - 1]) if k else t[0]
             notes.append(
                 f"At about t = {format_quantity(when, plant.time_unit)} {plant.variable(name).description} "
                 f"is singular: {_REMEDY}"

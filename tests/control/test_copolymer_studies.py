@@ -155,7 +155,6 @@ def test_impure_feed_swings_the_monomer_under_linear_control(decentralized, perc
     assert 50 * (m1.max() - m1.min()) / PLANT["m1"] == pytest.approx(percent, abs=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wall", "decentralized", "minutes"),
     [("fixed", False, 243.9), ("fixed", True, 219.1), ("jacket", False, 235.1), ("jacket", True, 207.8)],

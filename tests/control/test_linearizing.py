@@ -141,17 +141,16 @@ def test_law_reads_an_observer():
     assert run["T"].iloc[-1] == pytest.approx(352, abs=1e-5)
 
 
-def test_dynamic_extension_decouples_a_unicycle():
-    b = cr.PlantBuilder("unicycle")
+def test_dynamic_extension_steers_a_boat_against_a_current():
+    b = cr.PlantBuilder("boat")
     x, y, angle = b.state("x", 0.0), b.state("y", 0.0), b.state("angle", 0.3)
     speed, turn = b.input("speed", 1.0), b.input("turn", 0.0)
-    for state, rate in ((x, speed * ca.cos(angle)), (y, speed * ca.sin(angle)), (angle, turn)):
+    for state, rate in ((x, speed * ca.cos(angle) - 0.5), (y, speed * ca.sin(angle)), (angle, turn)):
         b.ode(state, rate)
     task = b.build(), {"x": 4.0, "y": 3.0}, ["speed", "turn"], 0.3
     with pytest.raises(cr.InputError, match=r"integrators on speed.*extend=True"):
         control.linearizing(*task)
-    with pytest.warns(UserWarning, match=r"At the set point.*singular"):  # it arrives at zero speed
-        run = cr.simulate(closed(*task, extend=True), TIMES)
+    run = cr.simulate(closed(*task, extend=True), TIMES)
     assert distance_from_assigned(TIMES, run["x"] - 4, 2, 0.3) < 1e-6
     assert distance_from_assigned(TIMES, run["y"] - 3, 2, 0.3) < 1e-6
 
@@ -240,6 +239,24 @@ def test_singularity_in_mid_run_says_when_and_which(bounds):
     loop = closed(made_up.fading().with_bounds(u=bounds), {"y": 1}, ["u"], 1.0)
     with pytest.warns(UserWarning, match="t = 1 s the control law of y by u is singular"):
         cr.simulate(loop, np.linspace(0, 2.5, 7))
+
+
+def test_a_start_on_the_singularity_is_flagged_even_where_limits_hide_it():
+    loop = closed(made_up.fading().with_bounds(u=(-5, 5)), {"y": 1}, ["u"], 1.0)
+    with pytest.warns(UserWarning, match="t = 0 s the control law of y by u is singular"):
+        cr.simulate(loop.replace(w=0), [0])
+
+
+def test_two_non_affine_inputs_saturate_together():
+    b = cr.PlantBuilder("mixer")
+    h, T = b.state("h", 1.0), b.state("T", 320.0)
+    hot, cold = b.input("hot", 0.5, bounds=(0, 1)) ** 2, 0.5 * ca.sqrt(b.input("cold", 0.5, bounds=(0, 1)))
+    b.ode(h, hot + cold - 0.5 * ca.sqrt(h))
+    b.ode(T, (hot * (360 - T) + cold * (290 - T)) / h)
+    loop = closed(b.build(), {"h": 2, "T": 340}, ["hot", "cold"], 3.0, integral=True)
+    run = cr.simulate(loop, np.arange(41.0), {"h_sp": {20: 0.5}, "T_sp": {20: 300}})
+    assert run.time_saturated.min() > 1
+    assert run.table.loc[[19, 40], ["h", "T"]].to_numpy() == pytest.approx(np.array([[2, 340], [0.5, 300]]))
 
 
 @pytest.mark.slow

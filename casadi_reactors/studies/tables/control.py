@@ -64,12 +64,15 @@ class DerivedController(Controller):
     name: str | None = None
 
 
-class Linearizing(DerivedController):
-    heading = "control.linearizing"
-
+class PolynomialController(DerivedController):
     damping: Gains | None = None
     integral: bool | None = None
     anti_windup: bool | None = None
+
+
+class Linearizing(PolynomialController):
+    heading = "control.linearizing"
+
     feedforward: Names | None = None
     estimated: Names | bool | None = None
     extend: bool | None = None
@@ -78,12 +81,9 @@ class Linearizing(DerivedController):
         return control.linearizing(model, **arguments)
 
 
-class Linear(DerivedController):
+class Linear(PolynomialController):
     heading = "control.linear"
 
-    damping: Gains | None = None
-    integral: bool | None = None
-    anti_windup: bool | None = None
     decentralized: bool | None = None
 
     def design(self, model: Plant, study: Study, arguments: dict[str, Any]) -> Plant:
