@@ -51,7 +51,6 @@ def test_the_viscosity_law_with_its_poles_held(folder):
 @pytest.mark.parametrize(
     ("offset", "s", "cold"), [(120, 0.0180, 10510), (60, 0.0196, 16390), (273.15, 0.0220, 7110)]
 )
-@pytest.mark.filterwarnings("ignore:.*autocorrelated")
 def test_the_poles_hardly_matter_to_the_fit_but_decide_the_extrapolation(folder, offset, s, cold):
     result = fit_viscosity(folder, offset)
     assert result.s == pytest.approx(s, rel=0.01)
@@ -75,7 +74,6 @@ def test_nine_coefficients_are_all_but_undetermined_at_the_true_values(folder):
     assert all(errors[name] > abs(plant[name]) for name in names)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_with_nine_coefficients_free_a_pole_runs_to_its_bound(folder):
     data = folder / "lab_viscosity.csv"
     result = cr.fit(cr.plants.alkyd("viscosity"), data, [*LINEAR, *OFFSETS], ["viscosity"], residuals="log")
@@ -144,6 +142,19 @@ def test_the_kinetics_from_acid_numbers(folder):
     result = cr.fit(plant, data, ["k_v", "c_e"], ["acid_number"], columns={"time": "time_drawn"})
     assert_estimates(result, {"k_v": (0.00248, 0.00027), "c_e": (2.015, 0.086)})
     assert (result.s, result.rank, result.condition) == pytest.approx((0.313, 2, 26), rel=0.05)
+
+
+def test_the_mean_growth_rate_is_that_of_the_published_run(folder):
+    result = cr.fit(
+        cr.plants.alkyd(),
+        folder / "batch_lab.csv",
+        ["eta", "k"],
+        ["eta"],
+        {"time": "time_drawn"},
+        residuals="log",
+    )
+    assert_estimates(result, {"k": (0.00592, 0.00010)})
+    assert result.estimates["k"] == pytest.approx(1 / (60 * 2.7965), rel=0.02)
 
 
 def test_the_batch_follows_the_independent_one(folder):
