@@ -126,9 +126,9 @@ def observability(
     depth, rate = max(*counts.values(), 1), typical_rate(model)
 
     def singular_values(at: Plant) -> Array:
-        sizes = np.outer([model.variables[name].scale for name in seen.measured], rate ** np.arange(depth))
+        weights = np.outer(1 / model.scales[list(map(model.index, seen.measured))], rate ** -np.arange(depth))
         rows = ObservabilityMap(at, seen.measured).gradients(dict.fromkeys(seen.measured, depth))
-        return np.asarray(np.linalg.svd(rows / sizes.reshape(-1, 1), compute_uv=False), dtype=float)
+        return np.asarray(np.linalg.svd(rows * weights.reshape(-1, 1), compute_uv=False), dtype=float)
 
     weakest = {t: singular_values(at)[max(len(basis) - 1, 0)] for t, at in _points(model, along)}
     return Observability(

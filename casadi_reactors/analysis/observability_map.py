@@ -20,7 +20,9 @@ from ..solvers.consistency import consistent, require_finite
 from .linearization import Eigenvalues, eigenvalues_of, reduced_slopes
 
 SINGULAR = 1e-11
+_ROUNDING = 1e-15
 _AT_REST = 1e-9
+_HUGE = 1e250
 _NEUTRAL = 1e-9  # of the fastest rate
 _LARGEST_EXPRESSION = 20_000
 _MOST_COMPLEMENTS = 300
@@ -73,14 +75,15 @@ class ObservabilityMap:
         """The rows of all chains. One that is mere rounding is zero."""
         places = [(name, order) for name, count in indices.items() for order in range(count)]
         rows = np.array([self._row(*place) for place in places])
-        rows[np.linalg.norm(rows, axis=1) <= [SINGULAR * self._terms(*place) for place in places]] = 0.0
+        rows[np.abs(rows).max(axis=1) <= [SINGULAR * self._terms(*place) for place in places]] = 0.0
         return rows
 
     def matrix(self, indices: Mapping[str, int]) -> Array:
         """The same, each divided by its length, which frees it of the units of the output and of time."""
         rows = self.gradients(indices)
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        return np.asarray(rows / np.where(lengths > 0, lengths, 1.0))
+        largest = np.abs(rows).max(axis=1, keepdims=True)
+        rows = rows / np.where(largest > 0, largest, 1.0)
+        return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1.0))
 
     def smallest_singular_value(self, indices: Mapping[str, int]) -> float:
         matrix = self.matrix(indices)
@@ -91,6 +94,7 @@ class ObservabilityMap:
         """Orthonormal rows that span all gradients, and how many each output gave when they took turns."""
         basis = np.empty((0, len(self.states)))
         counts, latest = dict.fromkeys(self.measured, 0), dict.fromkeys(self.measured, np.empty(0))
+        noise = SINGULAR
         for order in range(len(self.states)):
             for name in (name for name in self.measured if counts[name] == order):
                 if order and self._gradient(name, order) is None:
@@ -101,8 +105,9 @@ class ObservabilityMap:
                     row, terms = self._row(name, order), self._terms(name, order)
                 for _ in range(2):
                     row = row - (basis @ row) @ basis
-                if len(basis) < len(self.states) and np.linalg.norm(row) > SINGULAR * terms:
-                    latest[name] = row / np.linalg.norm(row)
+                if len(basis) < len(self.states) and (length := np.linalg.norm(row)) > noise * terms:
+                    # A direction that was a small remainder carries magnified rounding into the next.
+                    latest[name], noise = row / length, max(noise, _ROUNDING * terms / float(length))
                     basis, counts[name] = np.vstack([basis, latest[name]]), order + 1
         return basis, counts
 
@@ -142,7 +147,7 @@ class ObservabilityMap:
         while len(rows) <= order:
             gradient = self._gradient(name, len(rows))
             if gradient is None:
-                rows.append(rows[-1] @ self.rates)
+                rows.append(np.clip(rows[-1] @ self.rates, -_HUGE, _HUGE))
             else:
                 rows.append(_finite(evaluate_rows(gradient, self.plant.vector[None])[0][0] * self._scales))
         return rows[order]
@@ -150,7 +155,7 @@ class ObservabilityMap:
     def _terms(self, name: str, order: int) -> float:
         """The size of what was summed into a row, against which rounding is measured."""
         summed = np.abs(self._row(name, order - 1)) @ np.abs(self.rates) if order else 0.0
-        return float(max(np.linalg.norm(summed), np.linalg.norm(self._row(name, order))))
+        return float(max(np.max(summed), np.abs(self._row(name, order)).max()))
 
     def _gradient(self, name: str, order: int) -> ca.Function | None:
         """``None`` where the linear model serves, as it must once the derivatives have grown too large."""

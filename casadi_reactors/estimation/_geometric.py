@@ -6,6 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from ..analysis.linearization import eigenvalues_of, reduced_slopes
+from ..analysis.observability import observability
 from ..analysis.observability_map import (
     SINGULAR,
     ObservabilityMap,
@@ -22,9 +23,9 @@ from ..solvers.box import bounds_of
 from ..solvers.consistency import nearby_consistent
 from ._chains import Chain
 from ._observer import Design, Observer, build_observer
-from ._settings import Setting, chosen, positive
+from ._settings import Setting, chosen, positive, rate_unit
 
-_SPEED_UP = 2.0
+_SPEED_UP = 6.0
 _TIME_CONSTANTS_TO_SETTLE = 4.0
 _NEIGHBOURS = 8
 _NEIGHBOURHOOD = 0.05  # of a scale
@@ -43,6 +44,7 @@ def geometric(
     lab: Sequence[str] = (),
     deadbeat: bool | Sequence[str] = False,
     spread: bool = True,
+    rewind: bool = True,
     filters: Mapping[str, Quantity] | None = None,
     unmeasured: Sequence[str] = (),
     exact: bool | None = None,
@@ -67,20 +69,22 @@ def geometric(
     Args:
         plant: The model. Its values are the first estimate.
         indices: For each measured variable, how many states it is to determine. See `observability`.
-        rate: ω, for all outputs or by name. The default is twice the plant's typical rate.
+        rate: ω, for all outputs or by name. The default is six times the plant's typical rate, over κ.
         damping: ζ, for all outputs or by name; 0.71 by default.
         integral: Whether all outputs, or which, get an integral state that removes their offset.
-        measured: In place of ``indices``: the outputs, which then share all observable states evenly.
+        measured: In place of ``indices``: the outputs, which get the lowest indices that will do.
         estimate: Parameters or disturbances to follow as extra states. The indices must count them.
         settling: In place of ``rate``: the time in which the error dies out, 4/(ζω), or 4/ω at order 1.
         lab: The outputs in ``indices`` that come from laboratory samples. `replay` finds them by itself.
         deadbeat: Whether all laboratory outputs, or which, are corrected in the fewest possible samples.
         spread: Whether the integral state of an output in ``lab`` acts between samples, or only at them.
+        rewind: Whether a sample corrects the estimate where it was drawn, and the observer runs again from
+            there. Otherwise the estimate jumps at the report, as published; that rings if the plant is quick.
         filters: Inputs to smooth, with the rate of each filter. It also gives any derivatives that φ needs.
         unmeasured: Inputs or disturbances that are not read, and stay at the model's values.
         exact: Whether the gains allow for the model's own dynamics, as in Ackermann's formula. Without that
             the poles are only near the assigned ones, and ω must exceed the plant's rates. By default it is
-            done for linear plants, and when no rate is given.
+            done if the indices take in all that is observable, and the plant is linear or no rate is given.
     """
     model = estimation_model(plant, estimate)
     indices = _read_indices(model, indices, measured)
@@ -90,37 +94,46 @@ def geometric(
         raise InputError(f"The indices {indices} do not reach {name}. Raise one, or estimate less.")
 
     names = list(indices)
-    rates = positive(rate, names, "rate", f"1/{model.time_unit}" if model.time_unit else "")
-    times = positive(settling, names, "settling time", model.time_unit)
-    for name in rates.keys() & times.keys():
-        raise InputError(f"Give a rate or a settling time for {name}, not both.")
-    dampings = dict.fromkeys(names, DEFAULT_DAMPING) | positive(damping, names, "damping")
     summed, sampled, quickest = (chosen(option, names, "output") for option in (integral, lab, deadbeat))
-    chains = {}
-    for name, index in indices.items():
-        if name in times:
-            decay = dampings[name] if index + (name in summed) > 1 else 1.0
-            rates[name] = _TIME_CONSTANTS_TO_SETTLE / (decay * times[name])
-        chains[name] = Chain(
+    dampings = dict.fromkeys(names, DEFAULT_DAMPING) | positive(damping, names, "damping")
+    decays = {name: dampings[name] if indices[name] > 1 or name in summed else 1.0 for name in names}
+    rates = _read_rates(model, rate, settling, decays)
+    chains = {
+        name: Chain(
             index,
-            rates.get(name) or _SPEED_UP * typical_rate(model, "higher"),
+            rates.get(name) or _SPEED_UP / index * typical_rate(model, "higher"),
             dampings[name],
             integral=name in summed,
             online=name not in sampled,
             deadbeat=name in quickest,
             spread=spread or name not in sampled,
         )
+        for name, index in indices.items()
+    }
 
     driving = model.names("input", "disturbance", "reading")
     read = [name for name in driving if name not in chosen(unmeasured, driving, "input or disturbance")]
-    smoothing = positive(filters, read, "filter", f"1/{model.time_unit}" if model.time_unit else "")
-    exact = (not rates or is_linear(model, names)) if exact is None else exact
-    observer = build_observer(
-        Design(model, chains, corrected, seen.gradients(indices), read, smoothing, exact)
-    )
+    smoothing = positive(filters, read, "filter", rate_unit(model))
+    if exact is None:
+        complete = _total(indices) == len(seen.observable_directions()[0])
+        exact = complete and (not rates or is_linear(model, names))
+    design = Design(model, chains, corrected, seen.gradients(indices), read, smoothing, exact, rewind)
+    observer = build_observer(design)
     if seen.frozen and seen.plant is model and not sampled:
         _warn_if_unstable(observer)
     return observer
+
+
+def _read_rates(
+    model: Plant, rate: Setting, settling: Setting, decays: Mapping[str, float]
+) -> dict[str, float]:
+    """Those that were given, in either form. ``decays`` is each error's rate of decay over its ω."""
+    rates = positive(rate, list(decays), "rate", rate_unit(model))
+    for name, time in positive(settling, list(decays), "settling time", model.time_unit).items():
+        if name in rates:
+            raise InputError(f"Give a rate or a settling time for {name}, not both.")
+        rates[name] = _TIME_CONSTANTS_TO_SETTLE / (decays[name] * time)
+    return rates
 
 
 def _warn_if_unstable(observer: Observer) -> None:
@@ -134,11 +147,7 @@ def _warn_if_unstable(observer: Observer) -> None:
 
 def _read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequence[str]) -> dict[str, int]:
     if indices is None:
-        names = measurable(model, measured)
-        counts = max((seen.observable_directions()[1] for seen in _maps(model, names)), key=_total)
-        for name in (name for name in names if not counts[name]):
-            raise InputError(f"{name} adds nothing to what the other outputs show. Leave it out, or use ekf.")
-        return counts
+        return _fewest_indices(model, measurable(model, measured))
     if measured or not isinstance(indices, Mapping):
         raise InputError("Give either indices, as in {'T': 2}, or the names in measured=[...].")
     for name in measurable(model, list(indices)):
@@ -150,6 +159,18 @@ def _read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Seq
             "observed. Lower them, or add parameters with estimate=[...]."
         )
     return {name: int(index) for name, index in indices.items()}
+
+
+def _fewest_indices(model: Plant, measured: list[str]) -> dict[str, int]:
+    """The lowest that leave a stable complement, as each derivative amplifies noise; or else the highest."""
+    richest = max(_maps(model, measured), key=lambda seen: len(seen.observable_directions()[0]))
+    choices = observability(richest.plant, measured).indices
+    choices = choices[(choices[measured] > 0).all(axis=1)]
+    if choices.empty:
+        raise InputError(f"One of {listing(measured)} adds nothing to the others. Leave it out, or use ekf.")
+    stable = choices[choices["stable"]]
+    best = choices.index[0] if stable.empty else stable[measured].sum(axis=1).idxmin()
+    return {name: int(choices.loc[best, name]) for name in measured}
 
 
 def _total(indices: Mapping[str, int]) -> int:

@@ -19,10 +19,10 @@ _ITERATIONS = 3
 
 
 class Jumps:
-    """A sample of a variable that heads a chain makes the estimate jump when it is reported.
+    """A sample of a variable that heads a chain makes the chain jump; any other resets its variable.
 
-    The error is taken when it was drawn, less what later jumps have made good (after Hernández Escoto, 1998).
-    A sample of any other variable resets the estimate at the time drawn.
+    Both happen at the time drawn. But without ``rewind`` a chain jumps at the report, by the error at the
+    time drawn less what later jumps have made good (after Hernández Escoto, 1998).
 
     The memory has each chain's ``last_drawn`` and ``last_jump`` times, and a row (chain, time drawn, time
     reported, error) for each sample that is ``waiting`` at the laboratory.
@@ -47,9 +47,13 @@ class Jumps:
             if name in sample.values:
                 error = self._errors(memory["vector"], {name: sample.values[name]})[0]
                 waiting.append([number, *sample[:2], error - self._withheld(memory, number)[0]])
-        return memory | {"waiting": np.reshape(waiting, (-1, 4))}
+        memory = memory | {"waiting": np.reshape(waiting, (-1, 4))}
+        return self._corrected(memory, sample) if self._observer.design.rewind else memory
 
     def report(self, memory: Memory, sample: Sample) -> Memory:
+        return memory if self._observer.design.rewind else self._corrected(memory, sample)
+
+    def _corrected(self, memory: Memory, sample: Sample) -> Memory:
         waiting = np.reshape(memory["waiting"], (-1, 4))
         changes = np.zeros(len(self._observer.design.corrected))
         vector, last_drawn, last_jump = (memory[key].copy() for key in ("vector", "last_drawn", "last_jump"))
@@ -69,16 +73,16 @@ class Jumps:
         return self._jumped(memory, vector, changes) if changes.any() else memory
 
     def _gain(self, memory: Memory, number: int, sample: Sample) -> Array:
-        """Of the chain and its integral state, at the time of the report."""
+        """That of the chain and its integral state, at the memory's time."""
         chain, delay = self._chains[number], sample.reported - sample.drawn
         interval = sample.drawn - memory["last_drawn"][number]
-        if interval > 0:
-            return transition(chain.order, delay) @ sampled_gain(chain, interval)
+        if interval <= 0:
+            # Another sample has spoken for this time, so this one has half a say, and none on the trend.
+            level = sampled_gain(chain, max(-interval, delay) or 1 / chain.rate)[0]
+            return np.asarray(np.eye(chain.order)[0] * level / 2)
         if np.isnan(interval):
             interval = max(sample.drawn - memory["last_jump"][number], delay) or 1 / chain.rate
-            return transition(chain.order, delay) @ sampled_gain(chain, interval)
-        # A later sample has spoken already, so this one has half a say, and none on the trend.
-        return np.asarray(np.eye(chain.order)[0] * sampled_gain(chain, max(-interval, delay) or 1.0)[0] / 2)
+        return transition(chain.order, memory["t"] - sample.drawn) @ sampled_gain(chain, interval)
 
     def _withheld(self, memory: Memory, number: int) -> Array:
         """What an integral state that acts only at the jumps has gathered since the last one."""

@@ -148,7 +148,7 @@ class Kalman:
         return memory | {"vector": vector, "covariance": kept @ covariance @ kept.T + gain @ gain.T}
 
     def _with_inputs(self, memory: Memory, given: Array) -> Memory:
-        vector = memory["vector"].copy()
+        vector = np.concatenate([*self.model.split(memory["vector"])[:2], self.model.split()[2]])
         vector[self._given] = given
         settled = self._stepper.settle(vector)
         return memory | ({"trouble": NO_SOLUTION} if settled is None else {"vector": settled})

@@ -17,10 +17,11 @@ from ..solvers.rosenbrock import Stepper
 from ._estimator import HISTORY, Estimator, sampled
 from ._jumps import Jumps
 from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, held
-from ._observer import FLOOR, STRENGTH, Observer, inner_name
+from ._observer import FLOOR, SIGN, STRENGTH, Observer, inner_name
 from ._screen import FROZEN_AFTER
 
 _RTOL = 1e-6
+_TRIES = 1000  # a correction that chatters is soon given up for the model alone
 
 
 def live(
@@ -60,7 +61,7 @@ class SampledObserver:
         self.observer, self.model = observer, observer.design.model
         self.given = list(observer.design.read)
         self.measured = [name for name in observer.design.chains if observer[inner_name("online", name)]]
-        self._shown = observer.names("state", "algebraic", "output")
+        self._shown = [name for name in observer.names("state", "algebraic", "output") if name != SIGN]
         self.columns = [*self._shown, *(f"{name}_predicted" for name in self.measured)]
 
         self._stepper = Stepper(observer, _RTOL)
@@ -102,11 +103,15 @@ class SampledObserver:
             troubles.append(trouble)
         troubles[0] = troubles[0] or memory["trouble"]
 
-        values = with_outputs(self.observer, np.array(vectors[1:]))
-        for row in np.flatnonzero(values[:, self.observer.index(STRENGTH)] < self.observer[FLOOR]).tolist():
+        values = with_outputs(self.observer, np.array(vectors))
+        strengths, signs = values[:, self._positions([STRENGTH, SIGN])].T
+        faded = strengths < self.observer[FLOOR]
+        for row in np.flatnonzero((np.diff(signs) != 0) & ~faded[:-1] & (np.diff(times) > 0)).tolist():
+            troubles[row] = "has passed a point where the observability map is singular"
+        for row in np.flatnonzero(faded[1:]).tolist():
             troubles[row] = "coasts, as the observability map is singular"
         predicted = self._predicted(np.array(vectors), np.diff(times))
-        outputs = np.hstack([values[:, self._positions(self._shown)], predicted])
+        outputs = np.hstack([values[1:, self._positions(self._shown)], predicted])
         return Progress(memory | {"t": times[-1], "vector": vectors[-1]}, outputs, troubles)
 
     def draw(self, memory: Memory, sample: Sample) -> Memory:
@@ -116,8 +121,8 @@ class SampledObserver:
         return self._jumps.report(memory, sample)
 
     def _plan(self, memory: Memory, rows: Rows) -> tuple[Array, Array]:
-        """The observer's p at each row, and its slopes on the way there."""
-        levels = np.tile(memory["vector"], (len(rows.times) + 1, 1))
+        """The observer's p at each row, and its slopes on the way there. A restored state takes on new gains."""
+        levels = np.vstack([memory["vector"], np.tile(self.observer.vector, (len(rows.times), 1))])
         levels[1:, self._given] = rows.given
         levels[1:, self._readings] = held(rows.measured, levels[0, self._readings])
         levels[1:, self._switches] = ~np.isnan(rows.measured)
@@ -132,7 +137,7 @@ class SampledObserver:
     ) -> tuple[Array, str]:
         if end <= start:
             return vector, ""
-        if not blind and (path := self._stepper.cross(vector, end - start, slopes)):
+        if not blind and (path := self._stepper.cross(vector, end - start, slopes, _TRIES)):
             return path[-1][1], ""
         path = coast(self._stepper, self.model, self._uncorrected(vector), start, end)
         return path[-1][1], "" if blind else OUT_OF_RANGE

@@ -14,9 +14,10 @@ from ..model.equations import column, entries
 from ..model.lie import lie_derivative, responds_to, total_jacobian
 from ..model.plant import Plant
 from ._chains import Chain, continuous_gain, positions
+from ._settings import rate_unit
 
 PREFIX = "observer"
-STRENGTH, FLOOR = f"{PREFIX}.strength", f"{PREFIX}.floor"
+STRENGTH, FLOOR, SIGN = (f"{PREFIX}.{name}" for name in ("strength", "floor", "sign"))
 _DEFAULT_FLOOR = 1e-4
 
 
@@ -34,6 +35,7 @@ class Design:
         reference: The chains' Jacobian, with respect to the scaled states, at a point where it is regular.
         filters: The rate of the filter on each input that has one.
         exact: Whether the gains allow for the coupling of the chains.
+        rewind: Whether a sample acts when it was drawn, and not when it is reported.
     """
 
     model: Plant
@@ -43,6 +45,7 @@ class Design:
     read: Sequence[str]
     filters: Mapping[str, float]
     exact: bool
+    rewind: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,7 +143,8 @@ def _filter(b: PlantBuilder, design: Design, name: str, reading: ca.SX, derivati
     lags = [redeclare(b.state, design.model, name, inner_name("filtered", name))]
     for order in range(1, derivatives + 1):
         lags.append(b.state(inner_name(f"derivative{order}", name), 0.0, scale=scale * rate**order))
-    gains = error_polynomial(len(lags), _rate(b, design, name, rate), DEFAULT_DAMPING)
+    symbol = b.parameter(inner_name("rate", name), rate, rate_unit(design.model))
+    gains = error_polynomial(len(lags), symbol, DEFAULT_DAMPING)
     for lag, following, gain in zip(lags, [*lags[1:], 0.0], gains, strict=True):
         b.ode(lag, following + gain * (reading - lags[0]))
     return lags
@@ -153,10 +157,11 @@ def _faded_inverse(b: PlantBuilder, design: Design, jacobian: ca.SX) -> tuple[ca
     reference = design.reference[:, corrected]
     lengths = np.linalg.norm(reference, axis=1)
     rows = ca.diag(ca.DM(1 / lengths))
-    inverse = solve_linear(rows @ jacobian[:, corrected] @ scales, ca.SX.eye(len(corrected)))[0]
+    inverse, determinant = solve_linear(rows @ jacobian[:, corrected] @ scales, ca.SX.eye(len(corrected)))
     ratio = float(np.linalg.norm(np.linalg.inv(reference / lengths[:, None]))) / ca.norm_fro(inverse)
     meaning = "How strongly the states show in the measurements, relative to the design point"
     strength = b.output(STRENGTH, ca.if_else(ratio > 0, ratio, 0), scale=1.0, description=meaning)
+    b.output(SIGN, ca.if_else(determinant < 0, -1, 1), description="It changes where the map is singular")
     floor = b.parameter(FLOOR, _DEFAULT_FLOOR, description="The strength below which the correction fades")
     return scales @ inverse @ rows, ca.if_else(strength < floor, (strength / floor) ** 2, 1)
 
@@ -164,7 +169,7 @@ def _faded_inverse(b: PlantBuilder, design: Design, jacobian: ca.SX) -> tuple[ca
 def _push(copy: ModelCopy, design: Design, name: str, coupling: ca.SX, weight: ca.SX) -> ca.SX:
     """What the output ``name`` adds to the rates of the chains' coordinates."""
     b, chain, model = copy.builder, design.chains[name], design.model
-    rate = _rate(b, design, name, chain.rate)
+    rate = b.parameter(inner_name("rate", name), chain.rate, rate_unit(model))
     damping = b.parameter(inner_name("damping", name), chain.damping) if chain.order > 1 else chain.damping
     online = b.parameter(inner_name("online", name), float(chain.online), scale=1.0)
     error = online * (redeclare(b.reading, model, name) - copy(model.equations[name]))
@@ -176,8 +181,3 @@ def _push(copy: ModelCopy, design: Design, name: str, coupling: ca.SX, weight: c
         b.ode(integral, weight * coefficients[-1] * error)
         push[positions(design.chains)[name][-1]] += integral if chain.spread else 0.0
     return push
-
-
-def _rate(b: PlantBuilder, design: Design, name: str, rate: float) -> ca.SX:
-    time_unit = design.model.time_unit
-    return b.parameter(inner_name("rate", name), rate, f"1/{time_unit}" if time_unit else "")

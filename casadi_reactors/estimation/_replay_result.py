@@ -46,7 +46,7 @@ class Replay(Run):
 
     @property
     def final(self) -> pd.Series:
-        """The last estimates and inputs under the plant's names: ``plant.replace(run.final)`` starts there."""
+        """The last estimates and inputs by the plant's names: ``plant.replace(run.final)`` starts there."""
         last = self.table.iloc[-1]
         names = self.plant.names("state", "algebraic", "input", "disturbance")
         values = {name: last.get(f"{name}_hat", last.get(name)) for name in names}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..data.units import Quantity, to_number
 from ..errors import InputError, unknown_name
+from ..model.plant import Plant
 
 Setting = Quantity | Mapping[str, Quantity] | None
 """One value for all, or values by name."""
@@ -44,3 +45,7 @@ def chosen(choice: bool | Sequence[str] | Mapping[str, bool], names: Sequence[st
         if name not in names:
             raise unknown_name(name, names, what)
     return set(listed)
+
+
+def rate_unit(model: Plant) -> str:
+    return f"1/{model.time_unit}" if model.time_unit else ""

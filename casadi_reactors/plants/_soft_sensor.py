@@ -40,12 +40,12 @@ def alkyd_sensor(
     k: Quantity = 0.00596,
     period: Quantity | None = None,
 ) -> Estimator:
-    """Cold viscosity, conversion and acid number from ``T_r``, ``T_je`` and ``T_js``, for `replay` or live use.
+    """Cold viscosity, conversion and acid number from ``T_r``, ``T_je`` and ``T_js``, as an estimator.
 
-    Besides ``eta_hat``, ``conversion_hat`` and ``acid_number_hat`` it gives ``time_to_target_hat`` with an
-    interval of two standard deviations, ``time_to_target_low`` and ``time_to_target_high``. ``weak_signal`` is
-    1 where 0.1 K in ``T_js`` is worth more than 5 % in viscosity. Without ``laws`` the resin and the coil are
-    an assumed stand-in, not measured.
+    Besides ``eta_hat``, ``conversion_hat`` and ``acid_number_hat`` it gives ``time_to_target_hat``, with two
+    standard deviations to either side as ``time_to_target_low`` and ``time_to_target_high``. ``weak_signal``
+    is 1 where 0.1 K in ``T_js`` is worth more than 5 % in viscosity. Without ``laws`` the resin and the coil
+    are an assumed stand-in, not measured.
 
     Example:
         >>> run = replay(alkyd_sensor(viscosity_fit, coil_fit, fouling=True), "log.csv", lab="lab.csv")

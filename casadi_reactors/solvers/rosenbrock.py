@@ -72,13 +72,15 @@ class Stepper:
         except (InputError, SolveError):
             return None
 
-    def cross(self, vector: Array, length: float, slopes: Array | float = 0.0) -> Path | None:
+    def cross(
+        self, vector: Array, length: float, slopes: Array | float = 0.0, tries: int = _MOST_TRIES
+    ) -> Path | None:
         """The steps from a settled ``vector``, while p moves at ``slopes``; ``None`` on a failure."""
         start, given_slopes, step = self._step.arguments
         start[:], given_slopes[:] = vector, slopes
         path: Path = []
         left = stride = length
-        for _ in range(_MOST_TRIES):
+        for _ in range(tries):
             step[0] = stride = left if stride > 0.99 * left else stride
             error = self._step.run() / self._rtol
             if error <= 1:

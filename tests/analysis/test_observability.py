@@ -25,6 +25,13 @@ def test_the_rank_is_that_of_a_hidden_kalman_decomposition(seed):
     assert found.detectable == (modes.real < 0).all()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_stiffness_reveals_no_hidden_state(seed):
+    mixing = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
+    A, C = np.diag([-1e5, -1.0, -3.0, -40.0]), np.array([[1.0, 1, 1, 0]])
+    assert cr.observability(linear_plant(mixing @ A @ mixing.T, np.zeros(4), C @ mixing.T), ["y0"]).rank == 3
+
+
 def test_stiffness_hides_no_state():
     plant = linear_plant(np.diag([-1e-2, -1.0, -1e2, -1e4, -1e6]), np.zeros(5), np.ones((1, 5)))
     assert cr.observability(plant, ["y0"]).rank == 5

@@ -81,7 +81,7 @@ CHROMATOGRAPHY = [
 )
 def test_late_chromatography(case):
     options, settling, expected = CHROMATOGRAPHY[case]
-    options = {"spread": False, **options}
+    options = {"spread": False, "rewind": False, **options}
     if "tuning" in options:
         damping, *rates = options.pop("tuning")
         options |= {

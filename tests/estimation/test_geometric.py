@@ -70,8 +70,13 @@ def test_integral_action_removes_the_offset_of_a_wrong_model():
 def test_the_defaults_observe_a_plant_from_its_sensors_alone():
     plant = van_de_vusse()
     observer = geometric(plant.replace(cA=2.0, cB=1.0), measured=["cB", "T", "TK"])
-    end = cr.simulate(cr.connect(plant, observer), [0, 0.5]).table.iloc[-1]
+    end = cr.simulate(cr.connect(plant, observer), [0, 1]).table.iloc[-1]
     assert end["cA_hat"] == pytest.approx(end["cA"], rel=1e-5)
+
+
+def test_the_default_indices_are_the_lowest_with_a_stable_complement():
+    assert "observer.damping_T" not in geometric(cooled_cstr(), measured=["T"])
+    assert "observer.damping_T" in geometric(cooled_cstr(), measured=["T"], estimate=["T_e"])
 
 
 def test_the_complement_is_the_stable_one():

@@ -7,11 +7,11 @@ import casadi_reactors as cr
 from casadi_reactors.estimation import ekf, geometric, mhe
 
 
-def one_heater(ambient):
+def one_heater(ambient, loss, heater_capacity, sensor_capacity):
     b = cr.PlantBuilder("heater", time_unit="s")
     heater, sensor, Q = b.state("TH", ambient, "degC"), b.state("T1", ambient, "degC"), b.input("Q1", 0, "%")
-    b.ode(heater, (0.041672 * (ambient - heater) + 0.00944071 * (sensor - heater) + 0.032 * Q) / 6.14587)
-    b.ode(sensor, 0.00944071 * (heater - sensor) / 0.157691)
+    b.ode(heater, (loss * (ambient - heater) + 0.00944071 * (sensor - heater) + 0.032 * Q) / heater_capacity)
+    b.ode(sensor, 0.00944071 * (heater - sensor) / sensor_capacity)
     return b.build()
 
 
@@ -32,8 +32,13 @@ def two_heaters():
 HEADERS = {"T1": "Temperature 1", "T2": "Temperature 2", "Q1": "Heater 1", "Q2": "Heater 2"}
 # Each with the error that its fitted model leaves when it runs without correction.
 LOGS = {
-    "tclab_step_test.csv": (lambda: one_heater(22.84), ["T1"], None, 0.1573),
-    "tclab_sine_test_5min_period.csv": (lambda: one_heater(22.2), ["T1"], None, 0.2598),
+    "tclab_step_test.csv": (lambda: one_heater(22.84, 0.041005, 5.97168, 0.144106), ["T1"], None, 0.1573),
+    "tclab_sine_test_5min_period.csv": (
+        lambda: one_heater(22.2, 0.041672, 6.14587, 0.157691),
+        ["T1"],
+        None,
+        0.2598,
+    ),
     "two_heater_steps.txt": (two_heaters, ["T1", "T2"], HEADERS, 0.63),
 }
 

@@ -1,6 +1,7 @@
 import functools
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ LAB_TIMES = {"time_drawn": [1.0, 0.53, 2.0, 3.0], "time_reported": [1.4, 2.22, 2
 METHODS = {
     "geometric": lambda model: live(geometric(model, {"T": 1}, 8.0)),
     "chain": lambda model: live(
-        geometric(model, {"T": 1, "conversion": 1}, {"T": 8, "conversion": 1}, lab=["conversion"])
+        geometric(
+            model, {"T": 1, "conversion": 1}, {"T": 8, "conversion": 1}, lab=["conversion"], rewind=False
+        )
     ),
     "ekf": lambda model: ekf(model, ["T"]),
     "mhe": lambda model: mhe(model, ["T"], horizon=3),
@@ -66,6 +69,22 @@ def test_steps_with_restarts_give_the_replay_exactly(name):
         state, estimates = running.step(state, readings["time"], readings, arrived.to_dict("records"))
         assert estimates == expected.iloc[row][list(estimates)].to_dict()
         previous = readings["time"]
+
+
+@pytest.mark.parametrize("name", ["geometric", "ekf", "mhe"])
+def test_a_state_of_format_1_opens_and_takes_on_a_new_model(name):
+    """It was saved at t = 1, from a lag at rest at x = 1 whose time constant was then 5."""
+    plant = lag(2.0).replace(x=1, u=1)
+    running = (
+        live(geometric(plant, {"x": 1}, 1.0))
+        if name == "geometric"
+        else getattr(cr.estimation, name)(plant, ["x"])
+    )
+    state = running.restore(
+        json.dumps(json.loads((Path(__file__).parent / "states_1.json").read_text())[name])
+    )
+    state, _ = running.step(state, 2, {"u": 0})
+    assert running.step(state, 3, {})[1]["x_hat"] == pytest.approx(np.exp(-0.5), rel=1e-5)
 
 
 def test_a_saved_state_is_strict_json_and_is_checked():
@@ -131,24 +150,44 @@ def test_a_singular_map_is_reported_with_its_time():
     assert run["gain_hat"].loc[5:].to_numpy() == pytest.approx(2, abs=2e-3)
 
 
+@pytest.mark.parametrize("rewind", [False, True])
 @pytest.mark.parametrize("indices", [{"y0": 1}, {"y0": 1, "y1": 1}])
-def test_samples_that_overtake_each_other_are_not_counted_twice(indices):
+def test_samples_that_overtake_each_other_are_not_counted_twice(indices, rewind):
     """Only the laboratory sees the constant x1, and three samples are on their way at any time."""
     plant = linear_plant(np.diag([-1.0, 0.0]), [0, 0], np.eye(2))
     log = pd.DataFrame({"time": np.arange(21.0), "y0": 0.0})
     lab = pd.DataFrame(
         {"time_drawn": np.arange(8.0), "time_reported": [3.5, 6, 4.5, 7, 9, 8, 9, 12], "y1": 2.0}
     )
-    run = cr.replay(geometric(plant, indices, 1.0, deadbeat=True), log, lab)
+    run = cr.replay(geometric(plant, indices, 1.0, deadbeat=True, rewind=rewind), log, lab)
     assert run["x1_hat"].tolist() == pytest.approx([0] * 4 + [2] * 17)
 
 
-def test_a_chain_of_two_follows_a_ramp_from_uneven_samples_alone():
+@pytest.mark.parametrize("rewind", [False, True])
+def test_a_chain_of_two_follows_a_ramp_from_uneven_samples_alone(rewind):
     plant = linear_plant([[0.0, 1.0], [0.0, 0.0]], [0, 0], [[1.0, 0.0]])
     drawn = np.cumsum(np.random.default_rng(0).uniform(0.5, 3, 20))
     lab = pd.DataFrame({"time_drawn": drawn, "time_reported": drawn + 4, "y0": 1 + 0.5 * drawn})
-    run = cr.replay(geometric(plant, {"y0": 2}, 0.7), pd.DataFrame({"time": np.arange(45.0)}), lab)
+    run = cr.replay(
+        geometric(plant, {"y0": 2}, 0.7, rewind=rewind), pd.DataFrame({"time": np.arange(45.0)}), lab
+    )
     assert [run["x0_hat"][44], run["x1_hat"][44]] == pytest.approx([23, 0.5], abs=1e-4)
+
+
+def test_a_late_sample_does_not_bring_back_an_error_that_has_washed_out():
+    lab = pd.DataFrame({"time_drawn": [0.0], "time_reported": 20, "x": 1.0})
+    run = cr.replay(geometric(lag(), {"x": 1}, 5.0), pd.DataFrame({"time": [0.0, 10, 20]}), lab)
+    assert run["x_hat"].tolist() == pytest.approx([0, 0, np.exp(-10)], abs=1e-6)
+
+
+def test_passing_through_a_singular_map_between_two_rows_is_reported():
+    b = cr.PlantBuilder()
+    x, gain, u = b.state("x", 0.0), b.parameter("gain", 2.0), b.input("u", 1.0)
+    b.ode(x, gain * u - x)
+    plant = b.build()
+    log = cr.simulate(plant, np.arange(41) / 10, signals={"u": {2: -1}}).table
+    with pytest.warns(UserWarning, match="At t = 2 the estimator has passed a point"):
+        cr.replay(geometric(plant, {"x": 2}, 3.0, estimate=["gain"]), log)
 
 
 def test_unusable_samples_are_reported():

@@ -64,6 +64,7 @@ class Geometric(EstimatorTable):
     lab: Names | None = None
     deadbeat: bool | Names | None = None
     spread: bool | None = None
+    rewind: bool | None = None
     filters: ByName[Quantity] | None = None
     unmeasured: Names | None = None
     exact: bool | None = None
