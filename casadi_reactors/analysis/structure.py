@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from ..interrupts import interruptible
 from ..model.plant import Plant, Point
 from ..results import Result, Summary
 from .linearization import Eigenvalues
@@ -71,6 +72,7 @@ class Structure(Result):
         return record | {"extension": self.extension and self.extension.to_dict()}
 
 
+@interruptible
 def structure(plant: Plant | Point, outputs: Sequence[str], inputs: Sequence[str]) -> Structure:
     """Find out whether ``inputs`` can steer ``outputs`` independently, and what is left uncontrolled.
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..interrupts import interruptible
 from ..model.plant import Plant, Point
 from ..progress import tracked
 from ..results import Result, Summary
@@ -64,6 +65,7 @@ class Ranking(Result):
         return {"ranking": self.table}
 
 
+@interruptible
 def rank_outputs(
     plant: Plant | Point, candidates: Sequence[str] | Sequence[Sequence[str]], inputs: Sequence[str]
 ) -> Ranking:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..analysis.bifurcation.continuation import continuation
 from ..analysis.bifurcation.curve import bifurcation_curve
 from ..errors import InputError, listing
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..model.variables import Bounds
 from ..results import Result, Summary
@@ -64,6 +65,7 @@ class FoldCriterion(Result):
         return {"met": self.met, "inputs": self.table}
 
 
+@interruptible
 def fold_criterion(plant: Plant, inputs: Sequence[str], ranges: Mapping[str, Bounds]) -> FoldCriterion:
     """Check that the limits of the inputs enclose the folds of the open-loop steady states.
 

@@ -9,6 +9,7 @@ from ..analysis.structure import structure_of
 from ..analysis.structure_chains import Chains
 from ..arrays import Array
 from ..errors import InputError, warn
+from ..interrupts import interruptible
 from ..model.equations import column, entries
 from ..model.plant import Plant, Point
 from ..model.variables import Bounds
@@ -17,6 +18,7 @@ from ._law import Gains, Law
 from ._targets import SetPoints, read_task, resting_point
 
 
+@interruptible
 def linear(
     plant: Plant | Point,
     setpoints: SetPoints,

@@ -10,6 +10,7 @@ from ..analysis.structure import structure_of
 from ..analysis.structure_chains import Chains
 from ..analysis.structure_extension import RATE, extended
 from ..errors import InputError, listing, warn
+from ..interrupts import interruptible
 from ..model.blocks import redeclare
 from ..model.connection import clipped, off_zero
 from ..model.equations import column, entries
@@ -21,6 +22,7 @@ from ._law import Gains, Law
 from ._targets import SetPoints, read_task, resting_point
 
 
+@interruptible
 def linearizing(
     plant: Plant | Point,
     setpoints: SetPoints,

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 
 from ..errors import InputError
+from ..interrupts import interruptible
 from ..model.connection import clipped
 from ..model.plant import Plant, Point
 from ..model.variables import Bounds
@@ -15,6 +16,7 @@ from ._targets import SetPoints, read_task
 _OBSERVER_SPEED = 10
 
 
+@interruptible
 def observer_pi(
     plant: Plant | Point,
     setpoints: SetPoints,

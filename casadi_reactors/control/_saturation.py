@@ -13,6 +13,7 @@ from ..analysis.steady_state import SteadyState
 from ..arrays import flat
 from ..data.units import Quantity, to_number
 from ..errors import InputError, SolveError
+from ..interrupts import interruptible
 from ..model.connection import SET_POINT
 from ..model.equations import column
 from ..model.plant import Plant
@@ -28,6 +29,7 @@ _TIME_CONSTANTS = 100
 _ARRIVED, _SAME_STATE = 1e-2, 1e-5
 
 
+@interruptible
 def saturation_check(
     loop: Plant,
     starts: Mapping[str, Sequence[Quantity]],

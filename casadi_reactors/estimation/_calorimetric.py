@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import flat
 from ..data.units import Quantity, to_number
 from ..errors import InputError
+from ..interrupts import interruptible
 from ..model.blocks import DEFAULT_DAMPING, ModelCopy, redeclare
 from ..model.builder import PlantBuilder
 from ..model.equations import column
@@ -44,6 +45,7 @@ def add_calorimetry(
     b.ode(H, pulls[1])
 
 
+@interruptible
 def calorimetric(
     plant: Plant,
     capacities: dict[str, str | float],

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import dense
 from ..data.units import convert
 from ..errors import InputError, listing, nearest_name, warn
+from ..interrupts import interruptible
 from .draft import Draft
 from .equations import column, entries
 from .plant import Plant
@@ -26,6 +27,7 @@ SENSOR_ERROR = "noise."
 """The parameter ``noise.T`` is added to what the blocks read of the plant's ``T``."""
 
 
+@interruptible
 def connect(plant: Plant, *blocks: Plant) -> Plant:
     """Wire ``blocks``, such as controllers and observers, to ``plant``. Every verb works on the result.
 

@@ -7,6 +7,7 @@ import casadi as ca
 
 from ..data.units import Quantity, to_number
 from ..errors import unknown_name
+from ..interrupts import interruptible
 from ..model.blocks import ModelCopy
 from ..model.builder import PlantBuilder
 from ..model.connection import SET_POINT
@@ -30,6 +31,7 @@ _RATES = {
 _INPUTS = ("q_j", "q", "q_m", "w_i")
 
 
+@interruptible
 def passive_cascade(
     plant: Plant,
     setpoints: Mapping[str, Quantity] | None = None,
