@@ -52,15 +52,15 @@ def export_c(block: Plant, path: str | PathLike[str], *, name: str | None = None
 def _require_exportable(block: Plant, name: str) -> None:
     if not isinstance(block, Plant):
         raise InputError(
-            f"A {type(block).__name__} cannot be exported: only a continuous block is a set of formulas. NMPC, "
-            "EKF and MHE need their solvers at run time; for control.sampled, export the block inside it."
+            f"A {type(block).__name__} cannot be exported: it is not a continuous block. NMPC, EKF and MHE "
+            "need their solvers at run time; for control.sampled, export the block inside it."
         )
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(f"{name!r} cannot begin a C name. Give name=, of letters, digits and underscores.")
     if (size := block.equations.unknowns.numel()) > _MOST_UNKNOWNS:
         raise InputError(
-            f"{block.name} cannot be exported: it has {size} states and algebraic variables, and the C code's "
-            f"dense solver is limited to {_MOST_UNKNOWNS}."
+            f"{block.name} cannot be exported: it has {size} states and algebraic variables, and the C "
+            f"code's dense solver is limited to {_MOST_UNKNOWNS}."
         )
 
 

@@ -50,7 +50,7 @@ def nmpc(
     and it applies the rest of its last good plan.
 
     Example:
-        >>> mpc = nmpc(plant, ["T_c"], period=0.05, setpoints={"T": {0: 350, 2: 360}}, limits={"T": (None, 365)})
+        >>> mpc = nmpc(plant, ["T_c"], period=0.05, setpoints={"T": {2: 360}}, limits={"T": (None, 365)})
         >>> run = simulate(plant, np.linspace(0, 5, 501), sampled=[mpc])
 
     Args:

@@ -59,7 +59,7 @@ class PredictiveController:
         return Memory(np.zeros(self.design.model.equations.nx + len(self.design.watched)))
 
     def step(self, state: Memory, t: float, readings: Mapping[str, float]) -> tuple[Memory, dict[str, float]]:
-        """The next ``state`` and the inputs to hold from the time ``t``, from the ``readings`` at that time."""
+        """The next ``state`` and the inputs to hold from the time ``t`` on, from the ``readings`` then."""
         model, remaining = self.design.model, None if state.plan is None else state.plan.shifted()
         present = self._read(model.vector if state.plan is None else state.plan.ends[0], readings)
         if unknown := [
@@ -85,7 +85,8 @@ class PredictiveController:
     def __repr__(self) -> str:
         design = self.design
         period = format_quantity(design.period, design.model.time_unit)
-        return f"NMPC of {design.model.name}, moving {listing(design.inputs)} over {design.steps} periods of {period}"
+        horizon = f"{design.steps} periods of {period}"
+        return f"NMPC of {design.model.name}, moving {listing(design.inputs)} over {horizon}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PredictiveController, (self.design, self.signals, self.sources, self.offset_free)
@@ -139,10 +140,9 @@ class PredictiveController:
     ) -> tuple[Memory, dict[str, float]]:
         model, plan = self.design.model, None if state.plan is None else state.plan.shifted()
         if not state.failures:
+            when = format_quantity(t, model.time_unit)
             remedy = "The inputs stay as they are" if plan is None else "The rest of the last plan is applied"
-            warn(
-                f"At t = {format_quantity(t, model.time_unit)} the NMPC failed: {reason}. {remedy} until it recovers."
-            )
+            warn(f"At t = {when} the NMPC failed: {reason}. {remedy} until it recovers.")
         outputs = self._outputs(present if plan is None else plan.ends[0], solved=False)
         return Memory(state.offsets, plan, state.failures + 1), outputs
 

@@ -57,7 +57,7 @@ class StagedProgram:
         self._limits = Box.joined(gap, *[gap, limits] * count)
 
     def solve(self, start: Array, given: Array, guess: Array) -> Array | None:
-        """The variables of each stage as rows, like ``given`` and ``guess``; ``None`` if both solvers fail."""
+        """The variables, one stage a row like ``given`` and ``guess``; ``None`` if both solvers fail."""
         sizes, states = self._stage.sizes, self._states
         scaled = guess / sizes
         variables = self._bounds.clip(np.append(scaled, scaled[-1, :states]))

@@ -83,7 +83,7 @@ def replay(drive: Drive, mesh: Mesh, rows: Array, restarts: Mask) -> Trace:
         vector = rows[number * (mesh.degree + 1)].copy()
         if not restarts[number] and np.isfinite(samples[number - 1]).all():
             vector[:size] = samples[number - 1, -1, :size]
-        samples[number] = _cross(drive, vector, start, end, rtol=1e-9)
+        samples[number] = _cross(drive, vector, start, end, rtol=1e-10)
     return Trace(mesh, samples)
 
 

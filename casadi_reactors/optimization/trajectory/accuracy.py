@@ -15,6 +15,7 @@ from .program import Attempt
 STATE_TOLERANCE = 2e-6
 LIMIT_TOLERANCE = 1e-5
 COST_TOLERANCE = 2e-5
+_INTEGRATOR_ERROR = 2e-8  # below this, a replay cannot tell whose error it is
 _SMALL = 1e-2  # of a peak: below this, errors count as absolute
 _NEGLIGIBLE_COST = 1e-4  # of the objective's scale
 
@@ -38,10 +39,7 @@ class Accuracy:
     @cached_property
     def state_errors(self) -> Array:
         """The largest among the states, at each sample of each interval."""
-        nx = self.problem.plant.equations.nx
-        planned = polynomials(self.plan.mesh, self.plan.rows)[..., :nx]
-        sizes = np.abs(planned) + _SMALL * sizes_of(self.problem.plant, self.plan.rows)[:nx]
-        return _largest(np.abs(self.trace.samples[..., :nx] - planned) / sizes)
+        return self._state_errors(self.trace)
 
     @cached_property
     def end_errors(self) -> Array:
@@ -109,12 +107,21 @@ class Accuracy:
         fewest = roots * np.sqrt(roots.sum() / (COST_TOLERANCE / 2))
         return np.asarray(2 ** np.round(np.log2(np.clip(fewest, 1, 4))), dtype=np.intp)
 
+    def _state_errors(self, trace: Trace) -> Array:
+        nx = self.problem.plant.equations.nx
+        planned = polynomials(self.plan.mesh, self.plan.rows)[..., :nx]
+        sizes = np.abs(planned) + _SMALL * sizes_of(self.problem.plant, self.plan.rows)[:nx]
+        return _largest(np.abs(trace.samples[..., :nx] - planned) / sizes)
+
     def _blamed_for_states(self) -> Mask:
-        """In a stage that ends too far off, the intervals in which the error grows most."""
-        with np.errstate(invalid="ignore"):
-            growth = np.nan_to_num(self.state_errors.max(axis=1) - self.state_errors[:, 0], nan=np.inf)
-        most = np.maximum.reduceat(growth, np.flatnonzero(self._restarts))[np.cumsum(self._restarts) - 1]
-        return np.asarray((self.end_errors > STATE_TOLERANCE) & (growth >= most / 10))
+        """In a stage that ends too far off, the intervals that add most error of their own."""
+        failing = self.end_errors > STATE_TOLERANCE
+        if not failing.any() or self._restarts.all():
+            return failing
+        alone = replay(self.problem.drive, self.plan.mesh, self.plan.rows, np.ones_like(self._restarts))
+        own = self._state_errors(alone)[:, -1]
+        most = np.maximum.reduceat(own, np.flatnonzero(self._restarts))[np.cumsum(self._restarts) - 1]
+        return np.asarray(failing & (own >= np.maximum(most / 30, _INTEGRATOR_ERROR)))
 
 
 def _largest(errors: Array) -> Array:

@@ -17,6 +17,7 @@ _FIRST_STAGES = 40
 _ITERATIONS_FOR_A_RIVAL = 100
 _LARGE_MODEL = 150  # operations
 _SAME_OPTIMUM = 1e-4
+_CLEARLY_BETTER = 1e-3
 _MOST_ROUNDS = 12
 _MOST_UNKNOWNS = 150_000
 _MOST_STAGES = 2500
@@ -26,10 +27,8 @@ def search(problem: ControlProblem, intervals: int | None) -> Accuracy:
     """The best of several starts, refined. With ``intervals`` the stages stay as they are."""
     guesses = list(first_guesses(problem, intervals or _FIRST_STAGES, even=intervals is not None))
     attempts = _attempts(problem, guesses)
-    for attempt in _distinct([attempt for attempt in attempts if attempt.converged]):
-        accuracy = _refine(problem, attempt, cut_stages=intervals is None)
-        if accuracy.attempt.converged:
-            return accuracy
+    if (best := _best_refined(problem, attempts, cut_stages=intervals is None)) is not None:
+        return best
     if all("diverging" in attempt.solution.status for attempt in attempts):
         raise unsolved(problem, attempts[0])
 
@@ -64,6 +63,18 @@ def _attempts(problem: ControlProblem, guesses: list[Plan]) -> list[Attempt]:
         elif guess.mesh.intervals <= 2 * guesses[0].mesh.intervals:
             attempts.append(solve_roughly(problem, guess, _ITERATIONS_FOR_A_RIVAL))
     return attempts
+
+
+def _best_refined(problem: ControlProblem, attempts: list[Attempt], cut_stages: bool) -> Accuracy | None:
+    """A coarse mesh can flatter an optimum, so the next is refined too if it then looks better."""
+    best: Accuracy | None = None
+    for attempt in _distinct([attempt for attempt in attempts if attempt.converged]):
+        if best is not None and attempt.cost > best.attempt.cost - _CLEARLY_BETTER * best.cost_size:
+            break
+        refined = _refine(problem, attempt, cut_stages)
+        if refined.attempt.converged and (best is None or refined.attempt.cost < best.attempt.cost):
+            best = refined
+    return best
 
 
 def _distinct(attempts: list[Attempt]) -> list[Attempt]:

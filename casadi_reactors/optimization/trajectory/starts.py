@@ -1,5 +1,6 @@
 """First guesses: simulations at constant controls, and a straight line to the end values."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from .plan import Plan
 from .problem import ControlProblem
 
 _MESH_TOLERANCE = 3e-3
+_FEWEST_INTERVALS = 16
 _MOST_ADDED_INTERVALS = 300
 
 
@@ -25,7 +27,8 @@ def first_guesses(problem: ControlProblem, stages: int, even: bool) -> Iterator[
         duration = longest if number % 2 else (shortest + longest) / 2
         breakpoints = problem.drive.breakpoints(0.0, duration * (1 - 1e-9))
         knots = snapped(np.linspace(0, duration, stages + 1), breakpoints)
-        edges = np.union1d(knots, breakpoints)
+        cuts = np.full(stages, math.ceil(_FEWEST_INTERVALS / stages))
+        edges = np.union1d(snapped(Mesh(knots).split(cuts).edges, breakpoints), breakpoints)
         vector = problem.plant.vector.copy()
         vector[problem.positions] = controls
         drive = Drive(problem.plant.at(vector), problem.signals)
