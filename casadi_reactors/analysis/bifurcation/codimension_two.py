@@ -42,5 +42,7 @@ def locate_degeneracy(kind: Kind, curve: DefiningSystem, place: Array, sizes: Ar
     rate = 1.0 if kind == "cusp" else 1 / float(np.linalg.norm(w) or 1.0)
     guess = np.concatenate([place, v / local.sizes, rate * w])
     found = solve_near(Start(system, guess, Units(local.sizes, rate)), sizes)
+    if found is None:
+        return None
     special = Cusp if kind == "cusp" else BogdanovTakens
-    return found and special(system.plant.at(system.vectors(found.point)), system.parameters, found.residual)
+    return special(system.plant.at(system.vectors(found.point)), system.parameters, found.residual)

@@ -135,10 +135,12 @@ def _special(kind: Kind, start: Start, path: Path, point: Array, facts: Mapping[
 
 
 def _solved(start: Start, path: Path, node: Node) -> list[_Row]:
-    """The row that IPOPT finds with the node's fastest coordinate pinned; none where the node is singular."""
+    """The row that IPOPT finds with one coordinate pinned; none where the node is singular."""
     system, sizes = start.system, node.sizes[path.coordinates]
-    fastest = int(np.argmax(np.abs(node.tangent[path.coordinates]) / sizes))
-    found = solve_near(Start(system, node.point, start.units), sizes, fastest)
+    # The fastest coordinate crosses the curve best, but one that has arrived on its bound must stay there.
+    on_bound = (node.point == path.box.lower) | (node.point == path.box.upper)
+    speeds = np.abs(node.tangent / node.sizes) * np.where(on_bound, 1e3, 1.0)
+    found = solve_near(Start(system, node.point, start.units), sizes, int(speeds[path.coordinates].argmax()))
     if found is None:
         return []
     facts = {}

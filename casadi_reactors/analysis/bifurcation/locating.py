@@ -55,7 +55,9 @@ def solve_near(start: Start, sizes: Array, pinned: int | None = None) -> Located
 def locate_fold(plant: Plant, parameter: str, point: Array, sizes: Array) -> Fold | None:
     start = start_at(DefiningSystem(plant, "fold", (parameter,)), point, sizes)
     found = solve_near(start, sizes)
-    return found and Fold(plant.at(start.system.vectors(found.point)), (parameter,), found.residual)
+    if found is None:
+        return None
+    return Fold(plant.at(start.system.vectors(found.point)), (parameter,), found.residual)
 
 
 def locate_hopf(plant: Plant, parameter: str, point: Array, sizes: Array, frequency: float) -> Hopf | None:

@@ -104,8 +104,8 @@ class OperatingMap(Result, list[BifurcationCurve]):
         plant, parameters = self[0].plant, self[0].parameters
         x = x or next(name for name in parameters if name != y)
         y = y or next(name for name in parameters if name != x)
-        roles = "state", "algebraic", "output"
-        plant.require([name for name in (x, y) if name not in parameters], *roles, purpose="an axis")
+        others = [name for name in (x, y) if name not in parameters]
+        plant.require(others, "state", "algebraic", "output", purpose="an axis")
         labels = {name: plant.variable(name).label for name in (x, y)}
         logs = [name in parameters and spans_decades(*range_of(plant, name)) for name in labels]
         return plot_map([(curve.kind, curve.table) for curve in self], labels, logs, ax)

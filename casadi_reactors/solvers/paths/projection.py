@@ -84,7 +84,7 @@ def _free(plant: Plant, parameter: str) -> Indices:
 def _sizes(plant: Plant, free: Indices, points: Array) -> Array:
     widths = (plant.upper - plant.lower)[free] + 1e-300
     floors = np.fmin(plant.scales[free], widths) * np.append(np.full(len(free) - 1, 0.1), 1e-3)
-    return np.fmin(np.abs(points) + floors, widths)
+    return np.asarray(np.fmin(np.abs(points) + floors, widths))
 
 
 def _shortest_steps(plant: Plant, parameter: str, vectors: Array, sizes: Array, jitter: float = 0.0) -> Array:

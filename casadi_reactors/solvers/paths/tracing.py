@@ -121,12 +121,15 @@ def _arrival(path: Path, nodes: list[Node], room: float, culprit: int) -> tuple[
     here = nodes[-1]
     point = path.box.clip(here.point + room * here.tangent)
     point[culprit] = (path.box.upper if here.tangent[culprit] > 0 else path.box.lower)[culprit]
-    if room == 0 or not np.isfinite(path.evaluate(point).residuals).all():
-        return nodes, End(here.point, "bound", culprit)
+    if room > 0 and np.isfinite(path.evaluate(point).residuals).all():
+        nodes = [*nodes, dataclasses.replace(here, point=point)]
+
     # A root such as sqrt(1 - p) meets its bound just where the model ends, which is the better reason.
-    beyond = path.evaluate(path.box.clip(point + 1e-2 * here.tangent))
-    end = End(point, "bound", culprit) if np.isfinite(beyond.residuals).all() else _diagnosis(path, here)
-    return [*nodes, dataclasses.replace(here, point=point)], end
+    beyond = path.box.advance(here.point, 1e-2 * here.tangent)
+    defined = np.isfinite(path.evaluate(beyond).residuals)
+    if not defined.all():
+        return nodes, End(nodes[-1].point, "undefined", int(defined.argmin()))
+    return nodes, End(nodes[-1].point, "bound", culprit)
 
 
 def _round_corner(path: Path, here: Node) -> Node | None:

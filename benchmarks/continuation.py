@@ -1,0 +1,65 @@
+"""The cost of a full diagram, and of the exothermic CSTR's special points beside pycont-lite."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import casadi_reactors as cr
+from tests.reference_plants import exothermic_cstr
+
+from .measure import Figure, in_fresh_process, seconds
+
+_COPOLYMER = """
+import casadi_reactors as cr
+diagram = cr.continuation(cr.plants.copolymer().hold("V", by="q"), "alpha", (0.3, 2))
+assert len(diagram.folds) == 2 and len(diagram.hopfs) == 1
+"""
+_EXACT = np.array([0.088931846, 0.105738978, 0.130900045])
+# The longest step with which pycont-lite gives four digits of the folds. Ours have nine.
+_PEER_STEP = 0.01
+
+
+def run() -> Iterator[Figure]:
+    time, memory = np.median([in_fresh_process(_COPOLYMER) for _ in range(3)], axis=0)
+    yield Figure("copolymer diagram, in a new process", time, "s", at_most=3)
+    yield Figure("copolymer diagram, peak memory", memory, "MB", at_most=300)
+
+    errors = [_errors(find()) for find in (_ours, _peer)]
+    yield Figure("exothermic CSTR, largest error of a fold or Hopf point", errors[0].max(), "", at_most=1e-6)
+    ours, peer = seconds(_ours), seconds(_peer, repeats=3)
+    yield Figure(
+        "folds and Hopf point of the exothermic CSTR, set-up included, beside pycont-lite",
+        peer / ours,
+        "times faster",
+        at_least=3,
+        detail=f"{ours:.2f} s against {peer:.2f} s; the peer finds {(errors[1] < 1e-4).sum()} of 3 to 1e-4",
+    )
+
+
+def _errors(found: list[float]) -> np.ndarray:
+    return np.abs(np.subtract.outer(_EXACT, found)).min(axis=1, initial=np.inf)
+
+
+def _ours() -> list[float]:
+    return [point["D"] for point in cr.continuation(exothermic_cstr(), "D", (0, 0.3)).points]
+
+
+def _peer() -> list[float]:
+    import pycont
+
+    def rates(u: np.ndarray, D: float) -> np.ndarray:
+        rate = D * (1 - u[0]) * np.exp(u[1])
+        return np.array([rate - u[0], 14 * rate - 3 * u[1]])
+
+    options = {
+        "param_max": 0.3,
+        "initial_directions": "increase_p",
+        "hopf_detection": True,
+        "limit_cycle_continuation": False,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        result = pycont.arclengthContinuation(
+            rates, np.zeros(2), 0.0, 1e-6, _PEER_STEP, _PEER_STEP / 10, 5000, options, verbosity="off"
+        )
+    return [event.p for event in result.events if event.kind in ("LP", "HB")]

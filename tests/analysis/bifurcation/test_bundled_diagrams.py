@@ -1,0 +1,47 @@
+"""The bundled problems, through their tables."""
+
+import pytest
+
+import casadi_reactors as cr
+from casadi_reactors.studies.problem import read_problem
+from casadi_reactors.studies.runner import run_problem
+from tests.conftest import ROOT
+from tests.sketches import values
+
+pytestmark = pytest.mark.slow
+
+
+def results_of(name):
+    return run_problem(read_problem(ROOT / "problems" / f"{name}.toml")).results
+
+
+def test_copolymer():
+    points = results_of("copolymer_diagram")["continuation"].points
+    assert values(points, "alpha") == pytest.approx([0.5800, 1.1148, 1.3899], abs=1e-4)
+
+
+def test_bulk_mma():
+    results = results_of("bulk_mma_diagram")
+    assert values(results["jacket"].points, "T_c") == pytest.approx([325.773, 330.466], abs=1e-3)
+    assert values(results["feed"].points, "q_e") == pytest.approx([6.409, 43.176, 47.205], abs=1e-3)
+
+
+def test_the_map_of_bulk_mma_holds_the_points_of_its_other_diagram():
+    folds, hopfs = results_of("bulk_mma_operating_map")["bifurcation_curve"]
+    other = cr.continuation(cr.plants.bulk_mma().hold("V", by="q"), "T_c", (275, 420))
+    assert folds.holds(other.folds[0]) and hopfs.holds(other.hopfs[0])
+    assert hopfs.bogdanov_takens[0]["T_c"] == pytest.approx(folds.bogdanov_takens[0]["T_c"])
+
+
+def test_two_states_of_solution_mma_vanish_at_its_fold():
+    diagram = results_of("solution_mma_diagram")["continuation"]
+    (fold,) = diagram.folds
+    counts = [len(cr.steady_states(diagram.plant.replace(T_je=fold["T_je"] + d))) for d in (-0.05, 0.05)]
+    assert sorted(counts) == [1, 3]
+
+
+def test_flash():
+    (curve,) = results_of("flash_diagram")["bifurcation_curve"]
+    assert values(curve.cusps, "M") == pytest.approx([3806.83], abs=0.01)
+    for separatrix in results_of("flash_portrait")["phase_portrait"].separatrices:
+        assert separatrix[["c", "M"]].iloc[-1].tolist() == pytest.approx([0.4032, 11230], rel=1e-3)
