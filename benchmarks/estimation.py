@@ -49,7 +49,11 @@ def _soft_sensor() -> Iterator[Figure]:
         end.append(abs(errors.loc[300]))
     detail = f"median of {BATCHES} synthetic batches; the worst is {max(middle):.2f}"
     yield Figure(
-        "alkyd viscosity, RMS error from 60 to 240 min", np.median(middle), "%", at_most=2, detail=detail
+        "alkyd viscosity, RMS error from 60 to 240 min",
+        float(np.median(middle)),
+        "%",
+        at_most=2,
+        detail=detail,
     )
     detail = f"worst of {BATCHES} synthetic batches"
     yield Figure(

@@ -11,6 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..data.units import label
 from ..errors import InputError, listing
+from ..interrupts import interruptible
 from ..model.plant import Plant, Point
 from ..results import Result, Summary
 from ..solvers.consistency import consistent
@@ -63,7 +64,8 @@ class Observability(Result):
     @property
     def best(self) -> dict[str, int]:
         """The first of ``indices``, as `estimation.geometric` takes it."""
-        return {name: int(index) for name in self.measured for index in self.indices[name][:1] if index}
+        first = {} if self.indices.empty else self.indices.iloc[0][list(self.measured)]
+        return {name: int(index) for name, index in first.items() if index}
 
     def summary(self) -> Summary:
         headline = f"Rank {self.rank} of {self.plant.equations.nx} from {listing(self.measured)}"
@@ -99,6 +101,7 @@ class Observability(Result):
         return {key: getattr(self, key) for key in keys}
 
 
+@interruptible
 def observability(
     plant: Plant | Point, measured: Sequence[str], *, estimate: Sequence[str] = (), along: Run | None = None
 ) -> Observability:

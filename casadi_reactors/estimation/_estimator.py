@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..data.units import Quantity, format_quantity, to_number
 from ..errors import InputError, listing, unknown_name
+from ..interrupts import interruptible
 from ._method import Fault, Faults, Method, Sample, held, state_bounds, unknown_names
 from ._screen import FROZEN_AFTER, Screen, is_possible
 from ._state import State, from_json, to_json
@@ -50,6 +51,7 @@ class Estimator:
         """The state before the first row."""
         return State(self.screen.start(), Timeline(), np.zeros(len(self.method.columns)))
 
+    @interruptible
     def step(
         self, state: State, t: float, readings: Mapping[str, float], lab: Sequence[Mapping[str, float]] = ()
     ) -> tuple[State, dict[str, float]]:

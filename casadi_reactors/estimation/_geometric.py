@@ -1,36 +1,30 @@
 """The geometric observer: the model, corrected through the inverse of its observability map."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..analysis.linearization import eigenvalues_of, reduced_slopes
-from ..analysis.observability import observability
 from ..analysis.observability_map import (
-    SINGULAR,
-    ObservabilityMap,
     estimation_model,
     is_linear,
-    measurable,
     typical_rate,
 )
 from ..data.units import Quantity
-from ..errors import InputError, listing, warn
+from ..errors import InputError, warn
+from ..interrupts import interruptible
 from ..model.blocks import DEFAULT_DAMPING
 from ..model.plant import Plant
-from ..solvers.box import bounds_of
-from ..solvers.consistency import nearby_consistent
 from ._chains import Chain
+from ._indices import read_indices, regular_map
 from ._observer import Design, Observer, build_observer
 from ._settings import Setting, chosen, positive, rate_unit
 
 _SPEED_UP = 6.0
 _TIME_CONSTANTS_TO_SETTLE = 4.0
-_NEIGHBOURS = 8
-_NEIGHBOURHOOD = 0.05  # of a scale
 
 
+@interruptible
 def geometric(
     plant: Plant,
     indices: Mapping[str, int] | None = None,
@@ -87,8 +81,8 @@ def geometric(
             done if the indices take in all that is observable, and the plant is linear or no rate is given.
     """
     model = estimation_model(plant, estimate)
-    indices = _read_indices(model, indices, measured)
-    seen = _regular_map(model, indices)
+    indices = read_indices(model, indices, measured)
+    seen = regular_map(model, indices)
     corrected = seen.corrected_states(seen.matrix(indices))
     for name in chosen(estimate, seen.states, "state") - {seen.states[state] for state in corrected}:
         raise InputError(f"The indices {indices} do not reach {name}. Raise one, or estimate less.")
@@ -115,7 +109,7 @@ def geometric(
     read = [name for name in driving if name not in chosen(unmeasured, driving, "input or disturbance")]
     smoothing = positive(filters, read, "filter", rate_unit(model))
     if exact is None:
-        complete = _total(indices) == len(seen.observable_directions()[0])
+        complete = sum(indices.values()) == len(seen.observable_directions()[0])
         exact = complete and (not rates or is_linear(model, names))
     design = Design(model, chains, corrected, seen.gradients(indices), read, smoothing, exact, rewind)
     observer = build_observer(design)
@@ -143,61 +137,3 @@ def _warn_if_unstable(observer: Observer) -> None:
             f"The observer's error grows at the plant's values, at the rate {eigenvalues[0].real:.3g}. "
             "Raise the rates, set exact=True, or choose indices that observability() lists as stable."
         )
-
-
-def _read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequence[str]) -> dict[str, int]:
-    if indices is None:
-        return _fewest_indices(model, measurable(model, measured))
-    if measured or not isinstance(indices, Mapping):
-        raise InputError("Give either indices, as in {'T': 2}, or the names in measured=[...].")
-    for name in measurable(model, list(indices)):
-        if not isinstance(indices[name], Integral) or indices[name] < 1:
-            raise InputError(f"The index of {name} must be a whole number from 1, not {indices[name]!r}.")
-    if _total(indices) > model.equations.nx:
-        raise InputError(
-            f"The indices add up to {_total(indices)}, but only {listing(model.names('state'))} can be "
-            "observed. Lower them, or add parameters with estimate=[...]."
-        )
-    return {name: int(index) for name, index in indices.items()}
-
-
-def _fewest_indices(model: Plant, measured: list[str]) -> dict[str, int]:
-    """The lowest that leave a stable complement, as each derivative amplifies noise; or else the highest."""
-    richest = max(_maps(model, measured), key=lambda seen: len(seen.observable_directions()[0]))
-    choices = observability(richest.plant, measured).indices
-    choices = choices[(choices[measured] > 0).all(axis=1)]
-    if choices.empty:
-        raise InputError(f"One of {listing(measured)} adds nothing to the others. Leave it out, or use ekf.")
-    stable = choices[choices["stable"]]
-    best = choices.index[0] if stable.empty else stable[measured].sum(axis=1).idxmin()
-    return {name: int(choices.loc[best, name]) for name in measured}
-
-
-def _total(indices: Mapping[str, int]) -> int:
-    return sum(indices.values())
-
-
-def _regular_map(model: Plant, indices: Mapping[str, int]) -> ObservabilityMap:
-    """The map at the model's values or, if only those are singular, beside them."""
-    for seen in _maps(model, list(indices)):
-        if seen.smallest_singular_value(indices) > SINGULAR:
-            return seen
-    basis, counts = seen.observable_directions()
-    feasible = {name: count for name, count in counts.items() if count}
-    raise InputError(
-        f"The indices {dict(indices)} are not observable: the measurements determine {len(basis)} of the "
-        f"{len(seen.states)} states. "
-        + (f"The indices {feasible} work; observability() lists others." if feasible else "Measure more.")
-    )
-
-
-def _maps(model: Plant, measured: Sequence[str]) -> Iterator[ObservabilityMap]:
-    """The maps at the model's values and around them: an empty tank or an idle heater hides states."""
-    yield ObservabilityMap(model, measured)
-    size = len(model.vector)
-    movable = np.isin(model.equations.names[:size], model.names("state", "input", "disturbance"))
-    shares = np.random.default_rng(0).uniform(-_NEIGHBOURHOOD, _NEIGHBOURHOOD, (_NEIGHBOURS, size))
-    moves = movable * model.scales[:size] * np.where(model.vector == 0, np.abs(shares), shares)
-    neighbours = nearby_consistent(model, bounds_of(model)[:size].advance(model.vector, moves))
-    for vector in neighbours.points[neighbours.converged]:
-        yield ObservabilityMap(model.at(vector), measured)

@@ -10,6 +10,7 @@ import numpy as np
 from ..analysis.observability_map import estimation_model, measurable
 from ..arrays import Array
 from ..data.units import Quantity
+from ..interrupts import interruptible
 from ..model.lie import total_jacobian
 from ..model.plant import Plant
 from ..solvers.batch import evaluate_rows
@@ -23,6 +24,7 @@ from ._settings import Setting
 _RTOL = 1e-8
 
 
+@interruptible
 def ekf(
     plant: Plant,
     measured: Sequence[str],

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..data.units import Quantity
 from ..errors import InputError
+from ..interrupts import interruptible
 from ..model.lie import responds_to
 from ..model.plant import Plant
 from ..solvers.batch import with_outputs
@@ -20,10 +21,11 @@ from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, 
 from ._observer import FLOOR, SIGN, STRENGTH, Observer, inner_name
 from ._screen import FROZEN_AFTER
 
-_RTOL = 1e-6
+_RTOL = 1e-5
 _TRIES = 1000  # a correction that chatters is soon given up for the model alone
 
 
+@interruptible
 def live(
     observer: Plant,
     period: Quantity | None = None,
@@ -103,15 +105,7 @@ class SampledObserver:
             troubles.append(trouble)
         troubles[0] = troubles[0] or memory["trouble"]
 
-        values = with_outputs(self.observer, np.array(vectors))
-        strengths, signs = values[:, self._positions([STRENGTH, SIGN])].T
-        faded = strengths < self.observer[FLOOR]
-        for row in np.flatnonzero((np.diff(signs) != 0) & ~faded[:-1] & (np.diff(times) > 0)).tolist():
-            troubles[row] = "has passed a point where the observability map is singular"
-        for row in np.flatnonzero(faded[1:]).tolist():
-            troubles[row] = "coasts, as the observability map is singular"
-        predicted = self._predicted(np.array(vectors), np.diff(times))
-        outputs = np.hstack([values[1:, self._positions(self._shown)], predicted])
+        outputs = self._outputs(np.array(vectors), np.diff(times), troubles)
         return Progress(memory | {"t": times[-1], "vector": vectors[-1]}, outputs, troubles)
 
     def draw(self, memory: Memory, sample: Sample) -> Memory:
@@ -121,7 +115,8 @@ class SampledObserver:
         return self._jumps.report(memory, sample)
 
     def _plan(self, memory: Memory, rows: Rows) -> tuple[Array, Array]:
-        """The observer's p at each row, and its slopes on the way there. A restored state takes on new gains."""
+        """The observer's p at each row, and its slopes on the way there."""
+        # The gains come from the observer, not the memory, so that a restored state takes on new ones.
         levels = np.vstack([memory["vector"], np.tile(self.observer.vector, (len(rows.times), 1))])
         levels[1:, self._given] = rows.given
         levels[1:, self._readings] = held(rows.measured, levels[0, self._readings])
@@ -141,6 +136,17 @@ class SampledObserver:
             return path[-1][1], ""
         path = coast(self._stepper, self.model, self._uncorrected(vector), start, end)
         return path[-1][1], "" if blind else OUT_OF_RANGE
+
+    def _outputs(self, vectors: Array, lengths: Array, troubles: list[str]) -> Array:
+        """Those of all ``vectors`` but the first. A singular map is entered in ``troubles``."""
+        values = with_outputs(self.observer, vectors)
+        strengths, signs = values[:, self._positions([STRENGTH, SIGN])].T
+        faded = strengths < self.observer[FLOOR]
+        for row in np.flatnonzero((np.diff(signs) != 0) & ~faded[:-1] & (lengths > 0)):
+            troubles[row] = "has passed a point where the observability map is singular"
+        for row in np.flatnonzero(faded[1:]):
+            troubles[row] = "coasts, as the observability map is singular"
+        return np.hstack([values[1:, self._positions(self._shown)], self._predicted(vectors, lengths)])
 
     def _predicted(self, vectors: Array, lengths: Array) -> Array:
         """The readings that the model alone expects at each vector, from the one before."""

@@ -1,27 +1,26 @@
 """The moving-horizon estimator: the most probable recent motion that keeps within the bounds."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from numbers import Integral
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
 
-from ..analysis.observability_map import estimation_model, measurable
 from ..arrays import Array
-from ..data.units import Quantity
 from ..errors import InputError
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..solvers.box import Box, bounds_of
 from ..solvers.collocation import IPOPT_OPTIONS, Collocation, sizes_of
 from ..solvers.ipopt import Nlp
 from ..solvers.mesh import radau
 from ..solvers.rosenbrock import Path
-from ._estimator import HISTORY, Estimator, sampled
-from ._kalman import Kalman
+from ._estimator import Estimator
+from ._kalman import Kalman, ekf
 from ._method import Memory
-from ._noise import Noise, read_noise
-from ._screen import FROZEN_AFTER
-from ._settings import Setting
+from ._noise import Noise
 
 _DEGREE = 3
 _STEPS_AN_INTERVAL = 12
@@ -29,20 +28,8 @@ _LONGEST_HORIZON = 500
 _WINDOW = ("points", "lengths", "priors", "spreads", "entered", "readings", "weights")
 
 
-def mhe(
-    plant: Plant,
-    measured: Sequence[str],
-    *,
-    estimate: Sequence[str] = (),
-    sigma: Setting = None,
-    drift: Setting = None,
-    uncertainty: Setting = None,
-    horizon: int = 10,
-    period: Quantity | None = None,
-    valid: Sequence[str] = (),
-    frozen_after: int | None = FROZEN_AFTER,
-    history: int = HISTORY,
-) -> Estimator:
+@interruptible
+def mhe(plant: Plant, measured: Sequence[str], *, horizon: int = 10, **options: Any) -> Estimator:
     """A moving-horizon estimator for any ODE or DAE plant, as a sampled block with the outputs of `ekf`.
 
     At each reading IPOPT minimises the squares of the errors in the first state, the model and the readings
@@ -53,24 +40,17 @@ def mhe(
     Args:
         plant: The model. Its values are the first estimate.
         measured: The variables that are read on line. The laboratory may report any others.
-        estimate: Parameters or disturbances to follow as extra states.
-        sigma: The standard deviations of readings and laboratory results, by name: numbers, or ``"3 %"``.
-        drift: How far each state strays from the model in one unit of time, as a standard deviation.
-        uncertainty: The standard deviation of each state's first estimate.
         horizon: The number of intervals in the window. Rows that lie far apart are joined by several.
-        period: The time between steps, which only `simulate` needs.
-        valid: Conditions that good readings meet, such as ``"T_in < T_out < T"``.
-        frozen_after: The number of repeats after which a lively sensor counts as frozen; ``None`` for never.
-        history: The number of rows that a laboratory sample may be late in `Estimator.step`.
+        options: The keywords of `ekf`: ``estimate``, ``sigma``, ``drift``, ``period`` and the rest.
     """
     if not isinstance(horizon, Integral) or not 1 <= horizon <= _LONGEST_HORIZON:
         raise InputError(
             f"The horizon counts intervals, from 1 to {_LONGEST_HORIZON}, so it cannot be {horizon}."
         )
-    model = estimation_model(plant, estimate)
-    noise = read_noise(model, sigma, drift, uncertainty)
-    method = MovingHorizon(model, measurable(model, measured), noise, int(horizon))
-    return sampled(method, period, valid, frozen_after, history)
+    estimator = ekf(plant, measured, **options)
+    kalman = cast(Kalman, estimator.method)
+    method = MovingHorizon(kalman.model, kalman.measured, kalman.noise, int(horizon))
+    return dataclasses.replace(estimator, method=method)
 
 
 class MovingHorizon(Kalman):

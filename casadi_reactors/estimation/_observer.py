@@ -60,14 +60,6 @@ class Observer(Plant):
     jacobian: ca.Function
 
 
-@dataclass(frozen=True)
-class _Dynamics:
-    x: ca.SX
-    z: ca.SX
-    ode: ca.SX
-    alg: ca.SX
-
-
 def build_observer(design: Design) -> Observer:
     model, equations, corrected = design.model, design.model.equations, list(design.corrected)
     b = PlantBuilder(f"observer of {model.name}", model.time_unit, model.description)
@@ -108,31 +100,30 @@ def _chain_slopes(design: Design) -> tuple[ca.SX, ca.SX, dict[str, list[ca.SX]]]
     equations = design.model.equations
     longest = max(chain.index for chain in design.chains.values())
     inputs = {name: [equations[name], *entries(ca.SX.sym(name, longest - 1))] for name in design.filters}
-    dynamics = _Dynamics(
-        ca.vertcat(equations.x, *(symbol for chain in inputs.values() for symbol in chain)),
-        equations.z,
-        ca.vertcat(
-            equations.ode, *(symbol for chain in inputs.values() for symbol in [*chain[1:], ca.SX(0.0)])
-        ),
-        equations.alg,
-    )
+    lower = column(symbol for chain in inputs.values() for symbol in chain[:-1])
+    higher = column(symbol for chain in inputs.values() for symbol in chain[1:])
+
+    def rate_of(expression: ca.SX) -> ca.SX:
+        through_inputs = total_jacobian(equations, expression, lower) @ higher if lower.numel() else 0.0
+        return ca.cse(lie_derivative(equations, expression) + through_inputs)
+
     coordinates, last_rates = [], []
     for name, chain in design.chains.items():
         coordinates.append(equations[name])
         for _ in range(chain.index - 1):
-            coordinates.append(ca.cse(lie_derivative(dynamics, coordinates[-1])))
-        last_rates.append(lie_derivative(dynamics, coordinates[-1]) if design.exact else ca.SX(0.0))
+            coordinates.append(rate_of(coordinates[-1]))
+        last_rates.append(rate_of(coordinates[-1]) if design.exact else ca.SX(0.0))
 
     phi, last = column(coordinates), column(last_rates)
     derivatives = {}
     for name, symbols in inputs.items():
-        entering = [i for i, symbol in enumerate(symbols) if responds_to(dynamics, phi, symbol)]
+        entering = [i for i, symbol in enumerate(symbols) if responds_to(equations, phi, symbol)]
         count = max(entering, default=0) + 1
         derivatives[name], unused = symbols[1:count], column(symbols[count:])
         last = ca.substitute(last, unused, ca.SX.zeros(unused.numel()))
     return (
-        total_jacobian(dynamics, phi, equations.x),
-        total_jacobian(dynamics, last, equations.x),
+        total_jacobian(equations, phi, equations.x),
+        total_jacobian(equations, last, equations.x),
         derivatives,
     )
 

@@ -9,6 +9,7 @@ import pandas as pd
 from ..arrays import Indices
 from ..data.columns import Source
 from ..errors import SolveError, warn
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..progress import tracked
 from ._estimator import Columns, Estimator
@@ -20,6 +21,7 @@ from ._replay_result import Replay, replay_result
 _ROWS_AT_ONCE = 500
 
 
+@interruptible
 def replay(
     estimator: Plant | Estimator,
     log: Source,

@@ -13,6 +13,7 @@ from ..estimation._estimator import Columns, Estimator
 from ..estimation._geometric import geometric
 from ..estimation._kalman import ekf
 from ..estimation._live import live
+from ..interrupts import interruptible
 from ..model.lie import total_jacobian
 from ..model.plant import Plant, Point
 from ..model.variables import Variable
@@ -32,6 +33,7 @@ _FIRST_ESTIMATE = {"conversion": 0.15, "k_v": 5e-4, "c_e": 0.1, "R_f": 1e-5, "fo
 _DRIFT = {"conversion": 1e-4, "k_v": 0.0, "c_e": 0.0, "R_f": 0.0, "fouling_rate": 7e-7}
 
 
+@interruptible
 def alkyd_sensor(
     *laws: Law,
     target: Quantity = 1000,
