@@ -121,7 +121,7 @@ def observability(
         estimate: Parameters or disturbances to count as extra states.
         along: A run of the plant, to follow the smallest singular value through.
     """
-    model = estimation_model(plant.plant if isinstance(plant, Point) else plant, estimate)
+    model = estimation_model(plant, estimate)
     seen = ObservabilityMap(model, measurable(model, measured))
     basis, counts = seen.observable_directions()
     hidden = np.linalg.svd(np.vstack([basis, np.zeros(len(seen.states))]))[2][len(basis) :]

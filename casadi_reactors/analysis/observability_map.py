@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..model.lie import lie_derivative, total_jacobian
-from ..model.plant import Plant
+from ..model.plant import Plant, Point
 from ..solvers.batch import evaluate_rows
 from ..solvers.consistency import consistent, require_finite
 from .linearization import Eigenvalues, eigenvalues_of, reduced_slopes
@@ -28,10 +28,11 @@ _LARGEST_EXPRESSION = 20_000
 _MOST_COMPLEMENTS = 300
 
 
-def estimation_model(plant: Plant, estimate: Sequence[str]) -> Plant:
+def estimation_model(plant: Plant | Point, estimate: Sequence[str]) -> Plant:
     """The plant, consistent, with the parameters or disturbances in ``estimate`` as constant states."""
+    plant = plant.plant if isinstance(plant, Point) else plant
     if not isinstance(plant, Plant):
-        raise InputError(f"Expected a Plant, not a {type(plant).__name__}. A result's plant is its .plant.")
+        raise InputError(f"Expected a plant or a steady state, not a {type(plant).__name__}.")
     if names := plant.require(estimate, "parameter", "disturbance", "input", purpose="estimated"):
         draft = plant.to_draft()
         for name in names:

@@ -14,7 +14,7 @@ from ..data.units import Quantity
 from ..errors import InputError, warn
 from ..interrupts import interruptible
 from ..model.blocks import DEFAULT_DAMPING
-from ..model.plant import Plant
+from ..model.plant import Plant, Point
 from ._chains import Chain
 from ._indices import read_indices, regular_map
 from ._observer import Design, Observer, build_observer
@@ -26,7 +26,7 @@ _TIME_CONSTANTS_TO_SETTLE = 4.0
 
 @interruptible
 def geometric(
-    plant: Plant,
+    plant: Plant | Point,
     indices: Mapping[str, int] | None = None,
     rate: Setting = None,
     damping: Setting = None,
@@ -61,7 +61,7 @@ def geometric(
         >>> simulate(connect(plant, observer), times)["c_hat"]
 
     Args:
-        plant: The model. Its values are the first estimate.
+        plant: The model, or a steady state of it. Its values are the first estimate.
         indices: For each measured variable, how many states it is to determine. See `observability`.
         rate: ω, for all outputs or by name. The default is six times the plant's typical rate, over κ.
         damping: ζ, for all outputs or by name; 0.71 by default.

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..data.units import Quantity
 from ..interrupts import interruptible
 from ..model.lie import total_jacobian
-from ..model.plant import Plant
+from ..model.plant import Plant, Point
 from ..solvers.batch import evaluate_rows
 from ..solvers.rosenbrock import Path, Stepper
 from ._estimator import HISTORY, Estimator, sampled
@@ -26,7 +26,7 @@ _RTOL = 1e-8
 
 @interruptible
 def ekf(
-    plant: Plant,
+    plant: Plant | Point,
     measured: Sequence[str],
     *,
     estimate: Sequence[str] = (),
@@ -49,7 +49,7 @@ def ekf(
         >>> replay(ekf(plant, measured=["T"], estimate=["k0"], sigma={"T": 0.2}), log, lab=lab)
 
     Args:
-        plant: The model. Its values are the first estimate.
+        plant: The model, or a steady state of it. Its values are the first estimate.
         measured: The variables that are read on line. The laboratory may report any others.
         estimate: Parameters or disturbances to follow as extra states.
         sigma: The standard deviations of readings and laboratory results, by name: numbers, or ``"3 %"``.

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..interrupts import interruptible
-from ..model.plant import Plant
+from ..model.plant import Plant, Point
 from ..solvers.box import Box, bounds_of
 from ..solvers.collocation import IPOPT_OPTIONS, Collocation, sizes_of
 from ..solvers.ipopt import Nlp
@@ -29,7 +29,7 @@ _WINDOW = ("points", "lengths", "priors", "spreads", "entered", "readings", "wei
 
 
 @interruptible
-def mhe(plant: Plant, measured: Sequence[str], *, horizon: int = 10, **options: Any) -> Estimator:
+def mhe(plant: Plant | Point, measured: Sequence[str], *, horizon: int = 10, **options: Any) -> Estimator:
     """A moving-horizon estimator for any ODE or DAE plant, as a sampled block with the outputs of `ekf`.
 
     At each reading IPOPT minimises the squares of the errors in the first state, the model and the readings
@@ -38,7 +38,7 @@ def mhe(plant: Plant, measured: Sequence[str], *, horizon: int = 10, **options: 
     active bound it is the Kalman filter. If a solve fails, the row gets the filter's estimate and is flagged.
 
     Args:
-        plant: The model. Its values are the first estimate.
+        plant: The model, or a steady state of it. Its values are the first estimate.
         measured: The variables that are read on line. The laboratory may report any others.
         horizon: The number of intervals in the window. Rows that lie far apart are joined by several.
         options: The keywords of `ekf`: ``estimate``, ``sigma``, ``drift``, ``period`` and the rest.

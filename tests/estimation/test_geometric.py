@@ -28,7 +28,7 @@ def test_the_error_of_a_linear_plant_has_the_assigned_poles(indices, integral):
 
 
 def test_gains_are_parameters_and_survive_pickling():
-    at_rest = cr.steady_states(cooled_cstr())[1].plant
+    at_rest = cr.steady_states(cooled_cstr())[1]
     observer = geometric(at_rest, {"T": 2}, {"T": 5.0}, exact=True)
     changed = pickle.loads(pickle.dumps(observer.replace({"observer.rate_T": 8, "observer.damping_T": 1.2})))
     assert np.poly(cr.linearize(changed).A) == pytest.approx([1, 2 * 1.2 * 8, 64])
