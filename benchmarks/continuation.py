@@ -16,24 +16,24 @@ diagram = cr.continuation(cr.plants.copolymer().hold("V", by="q"), "alpha", (0.3
 assert len(diagram.folds) == 2 and len(diagram.hopfs) == 1
 """
 _EXACT = np.array([0.088931846, 0.105738978, 0.130900045])
-# The longest step with which pycont-lite gives four digits of the folds. Ours have nine.
+# With this step pycont-lite places the folds to about 1e-5; with 0.05 it is off by 3e-4.
 _PEER_STEP = 0.01
 
 
 def run() -> Iterator[Figure]:
-    time, memory = np.median([in_fresh_process(_COPOLYMER) for _ in range(3)], axis=0)
+    time, memory = np.median([in_fresh_process(_COPOLYMER) for _ in range(3)], axis=0).tolist()
     yield Figure("copolymer diagram, in a new process", time, "s", at_most=3)
     yield Figure("copolymer diagram, peak memory", memory, "MB", at_most=300)
 
-    errors = [_errors(find()) for find in (_ours, _peer)]
-    yield Figure("exothermic CSTR, largest error of a fold or Hopf point", errors[0].max(), "", at_most=1e-6)
+    error, matched = float(_errors(_ours()).max()), (_errors(_peer()) < 1e-4).sum()
+    yield Figure("exothermic CSTR, largest error of a fold or Hopf point", error, "", at_most=1e-6)
     ours, peer = seconds(_ours), seconds(_peer, repeats=3)
     yield Figure(
         "folds and Hopf point of the exothermic CSTR, set-up included, beside pycont-lite",
         peer / ours,
         "times faster",
         at_least=3,
-        detail=f"{ours:.2f} s against {peer:.2f} s; the peer finds {(errors[1] < 1e-4).sum()} of 3 to 1e-4",
+        detail=f"{ours:.2f} s against {peer:.2f} s; the peer finds {matched} of 3 to 1e-4",
     )
 
 

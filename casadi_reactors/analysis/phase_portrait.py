@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..interrupts import interruptible
 from ..model.plant import Plant, Point
 from ..model.variables import Bounds, read_bounds
 from ..progress import tracked
@@ -74,6 +75,7 @@ class PhasePortrait(Result):
         return {"ranges": self.ranges, "states": [state.to_dict() for state in self.states]}
 
 
+@interruptible
 def phase_portrait(
     plant: Plant | Point, ranges: Mapping[str, Bounds | None] | None = None, *, orbits: int = 24
 ) -> PhasePortrait:
@@ -112,13 +114,10 @@ def phase_portrait(
     for number, (kind, vector, length) in enumerate(tracked(starts, "Following orbits")):
         rows = motion.follow(vector, length)[:: int(np.sign(length))]
         frames.append(pd.DataFrame(rows, columns=names).assign(orbit=number, kind=kind))
-    table = pd.concat(frames or [pd.DataFrame()], ignore_index=True).reindex(
-        columns=["orbit", "kind", *names]
-    )
-    shown = {
-        name: (float(window.lower[k]), float(window.upper[k])) for name, k in zip(ranges, axes, strict=True)
-    }
-    return PhasePortrait(plant, shown, states, table)
+    table = pd.concat(frames or [pd.DataFrame()], ignore_index=True)
+    sides = np.column_stack([window.lower, window.upper])[axes].tolist()
+    shown = {name: (lower, upper) for name, (lower, upper) in zip(ranges, sides, strict=True)}
+    return PhasePortrait(plant, shown, states, table.reindex(columns=["orbit", "kind", *names]))
 
 
 def _window(plant: Plant, states: SteadyStates, ranges: Mapping[str, Bounds | None]) -> Box:
@@ -130,15 +129,11 @@ def _window(plant: Plant, states: SteadyStates, ranges: Mapping[str, Bounds | No
     margin = 0.6 * np.where(spread > 0, spread, np.fmin(plant.scales[:nx], box.upper - box.lower))
     window = Box(box.clip(lowest - margin), box.clip(highest + margin))
     for name, pair in ranges.items():
-        k = plant.index(name)
-        for sides, side in zip(
-            (window.lower, window.upper), read_bounds(pair, plant.unit_of(name), name), strict=True
-        ):
-            sides[k] = side if np.isfinite(side) else sides[k]
-        if not window.lower[k] < window.upper[k]:
-            raise InputError(
-                f"The range of {name}, from {window.lower[k]:g} to {window.upper[k]:g}, is empty."
-            )
+        k, given = plant.index(name), np.array(read_bounds(pair, plant.unit_of(name), name))
+        lower, upper = np.where(np.isfinite(given), given, [window.lower[k], window.upper[k]])
+        if not lower < upper:
+            raise InputError(f"The range of {name}, from {lower:g} to {upper:g}, is empty.")
+        window.lower[k], window.upper[k] = lower, upper
     return window
 
 
@@ -159,10 +154,8 @@ def _on_the_edge(plant: Plant, window: Box, axes: list[int], count: int) -> Iter
 def _least_speed(plant: Plant, states: SteadyStates, window: Box) -> float:
     """The speed at a hundredth of the window from a steady state, in its slowest mode."""
     rates = [abs(value) for state in states for value in state.eigenvalues if abs(value) > 0]
-    own = np.abs(
-        residuals_at(plant, plant.vector[None])[0, : plant.equations.nx] / (window.upper - window.lower)
-    )
-    return 1e-2 * float(min(rates, default=own.max() or 1.0))
+    own = residuals_at(plant, plant.vector[None])[0, : plant.equations.nx] / (window.upper - window.lower)
+    return 1e-2 * float(min(rates, default=np.abs(own).max() or 1.0))
 
 
 def _beside(state: SteadyState, window: Box) -> Iterator[_Start]:

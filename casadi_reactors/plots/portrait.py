@@ -29,7 +29,8 @@ def plot_portrait(
         colour, width = _LINES[kind]
         points = rows[names].to_numpy()
         axes.plot(*points.T, color=colour, linewidth=width, label=None if kind == "orbit" else kind)
-        _draw_arrow(axes, points, upper - lower, colour, near_end=kind == "separatrix")
+        visible = points[((points >= lower) & (points <= upper)).all(axis=1)]
+        _draw_arrow(axes, visible, upper - lower, colour, near_end=kind == "separatrix")
     seen = states[((states[names] >= lower) & (states[names] <= upper)).all(axis=1)]
     mark_states(axes, seen[names[0]], seen[names[1]], seen["stable"].to_numpy(dtype=bool))
     axes.set(xlim=ranges[names[0]], ylim=ranges[names[1]])

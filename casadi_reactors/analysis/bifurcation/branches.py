@@ -28,15 +28,12 @@ class Branch:
 
 def trace_branches(system: DefiningSystem, seeds: Seeds) -> list[Branch]:
     """One branch for each seed that lies on no earlier one."""
+
+    def watch(point: Array, slopes: Array) -> Array:
+        return read_rates(system, slopes)
+
     given = system.given(Units(system.plant.scales[: system.count]))
-    path = Path(
-        system.function,
-        given,
-        system.box(),
-        system.limits(),
-        seeds.metric,
-        lambda _, J: read_rates(system, J),
-    )
+    path = Path(system.function, given, system.box(), system.limits(), seeds.metric, watch)
     branches = []
     for number, found in enumerate(_distinct_traces(system, path, seeds.points)):
         # An end of the range is often degenerate, as with no flow or no gain, and cannot quite be reached.
@@ -53,9 +50,8 @@ def special_points(system: DefiningSystem, branches: list[Branch]) -> tuple[Spec
     for point in (row.special for branch in branches for row in branch.rows if row.special):
         if isinstance(point, BranchPoint):
             place, scales = point.plant.vector[system.positions], point.plant.scales[system.positions]
-            if any(
-                (np.abs(other - place) < _SAME_POINT * (np.abs(place) + scales)).all() for other in crossings
-            ):
+            near = _SAME_POINT * (np.abs(place) + scales)
+            if any((np.abs(other - place) < near).all() for other in crossings):
                 continue
             crossings.append(place)
         points.append(point)
@@ -69,11 +65,11 @@ def _distinct_traces(system: DefiningSystem, path: Path, seeds: Array) -> list[T
         if found is None:
             continue
         seeds = seeds[~covered(path, found.nodes, seeds)]
-        stalls = [end.point for end in found.ends if end.failed]
-        if any(_in_fringe(system, point) for point in stalls):
+        failures = [end.point for end in found.ends if end.failed]
+        if any(_in_fringe(system, point) for point in failures):
             seeds = seeds[~_in_fringe(system, seeds)]
         places = np.array([node.point for node in found.nodes])
-        if stalls and _in_fringe(system, places).all():
+        if failures and _in_fringe(system, places).all():
             continue
         # A seed next to a singular point is too blurred to be recognised, and repeats a branch.
         samples = places[np.array([1, 3, 5]) * len(places) // 6]

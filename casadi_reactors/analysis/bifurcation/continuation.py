@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, SolveError
+from ...interrupts import interruptible
 from ...model.plant import Plant, Point
 from ...model.variables import Bounds
 from ...solvers.consistency import residuals_at
@@ -17,6 +18,7 @@ from .seeds import find_seeds
 from .stops import warn_of
 
 
+@interruptible
 def continuation(
     plant: Plant | Point, parameter: str, span: Bounds, *, starts: int | None = None, seed: int = 0
 ) -> Diagram:
@@ -61,9 +63,8 @@ def continuation(
         )
 
     stops = warn_of([stop for branch in branches for stop in branch.stops])
-    return Diagram(
-        plant, parameter, _table(plant, parameter, branches), special_points(system, branches), stops
-    )
+    table = _table(plant, parameter, branches)
+    return Diagram(plant, parameter, table, special_points(system, branches), stops)
 
 
 def _at_ordinary_value(plant: Plant, parameter: str) -> Plant:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import InputError, SolveError
+from ...interrupts import interruptible
 from ...model.variables import Bounds
 from ...solvers.defining import DefiningSystem, Kind
 from ...solvers.paths.events import refined, sign_changes
@@ -31,6 +32,7 @@ class _Row:
     special: SpecialPoint | None = None
 
 
+@interruptible
 def bifurcation_curve(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> BifurcationCurve:
     """The curve of folds or of Hopf points through ``point``, in the plane of two parameters.
 

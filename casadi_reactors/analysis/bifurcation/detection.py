@@ -16,7 +16,7 @@ from .points import BranchPoint, Corner, SpecialPoint
 # The gauges: the parameter's slope, the orientation, and then the real parts of the eigenvalues.
 _TURN, _CROSSING, _RATES = 0, 1, 2
 _VERTICAL = 1e-9
-_ROUNDING = 1e-13  # of the fastest eigenvalue
+_ROUNDING = 1e-14  # of the fastest eigenvalue
 _NEUTRAL = 1e-10  # of an eigenvalue's own size
 _ABRUPT = 1e-2
 _BLURRED = 1e-4
@@ -55,8 +55,9 @@ def survey(system: DefiningSystem, path: Path, nodes: list[Node]) -> list[Row]:
     rows = [[_row(system, node)] for node in nodes]
     found = sign_changes(path, nodes, gauges)
     for bracket in found:
-        if not any(_explains(path, other, bracket) for other in found):
-            point = _identify(system, path, bracket, typical)
+        if _turns_at_a_fork(path, bracket, found):
+            continue
+        if point := _identify(system, path, bracket, typical):
             growth = max(point.eigenvalues.real, default=np.nan)
             rows[bracket.interval].append(Row(point.plant.vector, growth, False, point))
     return [row for group in rows for row in group]
@@ -67,47 +68,44 @@ def _row(system: DefiningSystem, node: Node) -> Row:
     return Row(system.vectors(node.point), max(rates, default=np.nan), bool((rates < -noise).all()))
 
 
-def _explains(path: Path, cause: Bracket, effect: Bracket) -> bool:
-    """Whether both are one event. A crossing may turn a branch too, and both move one real eigenvalue."""
-    if cause is effect or effect.changed[_CROSSING] or effect.changed[_RATES:].sum() > 1:
+def _turns_at_a_fork(path: Path, bracket: Bracket, others: list[Bracket]) -> bool:
+    """The side branch of a pitchfork turns where it crosses, and that is no fold."""
+    if bracket.changed[_CROSSING] or not bracket.changed[_TURN]:
         return False
-    outranks = cause.changed[_CROSSING] or (cause.changed[_TURN] and not effect.changed[_TURN])
-    return bool(outranks) and path.length(effect.first.point - cause.first.point, cause.first) < _BLURRED
+    crossings = (other.first for other in others if other.changed[_CROSSING])
+    return any(path.length(bracket.first.point - node.point, node) < _BLURRED for node in crossings)
 
 
-def _identify(system: DefiningSystem, path: Path, bracket: Bracket, typical: Array) -> SpecialPoint:
-    plant, (parameter,) = system.plant, system.parameters
-    changed, sizes = bracket.changed, bracket.first.sizes
-    crossing = _RATES + np.flatnonzero(changed[_RATES:])
-    point = bracket.root(int(crossing[0] if crossing.size else np.argmax(changed)))
-    smooth = not path.bends_sharply(bracket.first, bracket.second)
-
-    if changed[_CROSSING]:
+def _identify(system: DefiningSystem, path: Path, bracket: Bracket, typical: Array) -> SpecialPoint | None:
+    """What happens in ``bracket``. ``typical`` holds the usual size of each eigenvalue's real part."""
+    plant, (parameter,), sizes = system.plant, system.parameters, bracket.first.sizes
+    modes = np.flatnonzero(bracket.changed[_RATES:])
+    point = bracket.root(int(_RATES + modes[0] if modes.size else np.argmax(bracket.changed)))
+    if bracket.changed[_CROSSING]:
         return _as_it_is(BranchPoint, system, point)
-    found: SpecialPoint | None = None
-    if smooth and changed[_TURN]:
-        found = locate_fold(plant, parameter, bracket.root(_TURN), sizes)
-    elif smooth:
-        critical = spectrum(path.evaluate(point).slopes, plant.equations.nx, system.count)[
-            crossing[0] - _RATES
-        ]
-        if abs(critical.imag) > abs(critical.real):
-            found = locate_hopf(plant, parameter, point, sizes, abs(critical.imag))
-        elif (np.abs(bracket.after - bracket.before)[crossing] < _ABRUPT * typical[crossing - _RATES]).all():
-            # With a symmetry, two real eigenvalues cross at once and the orientation stays.
-            found = _as_it_is(BranchPoint, system, point)
-    return found or _as_it_is(Corner, system, _corner(path, bracket))
+    corner = _as_it_is(Corner, system, _kink(path, bracket))
+    if path.bends_sharply(bracket.first, bracket.second):
+        return corner
+    if bracket.changed[_TURN]:
+        return locate_fold(plant, parameter, bracket.root(_TURN), sizes) or corner
+
+    critical = spectrum(path.evaluate(point).slopes, plant.equations.nx, system.count)[modes[0]]
+    if abs(critical.imag) > abs(critical.real):
+        return locate_hopf(plant, parameter, point, sizes, abs(critical.imag)) or corner
+    if (np.abs(bracket.after - bracket.before)[_RATES:] > _ABRUPT * typical)[modes].any():
+        return corner
+    # One real eigenvalue belongs to a fold or a crossing nearby. With a symmetry two cross at once.
+    return _as_it_is(BranchPoint, system, point) if modes.size > 1 else None
 
 
-def _corner(path: Path, bracket: Bracket) -> Array:
+def _kink(path: Path, bracket: Bracket) -> Array:
     """Tracing leaves one of the two nodes on the kink, and the other's tangent points at it."""
     first, second = bracket.first, bracket.second
     chord = second.point - first.point
-    gap = path.length(chord, first)
-    on_first = path.length(chord - gap * second.tangent, first) < path.length(
-        chord - gap * first.tangent, first
-    )
-    return first.point if on_first else second.point
+    misses = [
+        path.length(chord - path.length(chord, first) * node.tangent, first) for node in (second, first)
+    ]
+    return first.point if misses[0] < misses[1] else second.point
 
 
 def _as_it_is(kind: type[SpecialPoint], system: DefiningSystem, point: Array) -> SpecialPoint:

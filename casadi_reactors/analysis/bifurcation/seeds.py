@@ -54,9 +54,8 @@ def find_seeds(system: DefiningSystem, starts: int, rng: np.random.Generator) ->
 def _values(plant: Plant, parameter: str, count: int, rng: np.random.Generator) -> Array:
     """The first is near the plant's own. The ends get many, since a branch may barely reach the range."""
     lower, upper = range_of(plant, parameter)
-    values = rng.permutation(
-        spread_over(lower, upper, (np.arange(count) + rng.uniform(0.1, 0.9, count)) / count)
-    )
+    shares = (np.arange(count) + rng.uniform(0.1, 0.9, count)) / count
+    values = rng.permutation(spread_over(lower, upper, shares))
     # Round values are often degenerate: with no flow or no gain, steady states may form a continuum.
     first = lower + _INSIDE * min(upper - lower, abs(lower) or np.inf)
     last = upper - _INSIDE * min(upper - lower, abs(upper) or np.inf)

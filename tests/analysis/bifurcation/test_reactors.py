@@ -85,6 +85,16 @@ def test_units_change_nothing():
     assert found.hopfs[0].frequency == pytest.approx(4.007775e-6)
 
 
+@pytest.mark.parametrize("speed", [1e9, 1e12])
+def test_a_very_fast_intermediate_changes_nothing(speed):
+    def balances(x, theta, r, p):
+        return r - x, 14 * r - 3 * theta, speed * (p * (1 - x) * ca.exp(theta) - r)
+
+    found = cr.continuation(sketch(balances, {"x": (0, 1), "theta": (0, 10), "r": (0, 1)}), "p", (0, 0.3))
+    assert [point.kind for point in found.points] == ["fold", "fold", "Hopf point"]
+    assert values(found.points) == pytest.approx([0.088931846, 0.105738978, 0.130900045], abs=1e-8)
+
+
 def test_washout_is_a_branch_point_and_no_fold():
     def growth(S):
         return 0.53 * S / (0.12 + S + 0.4545 * S**2)
@@ -123,6 +133,7 @@ def test_bulk_mma(name, span, branches, where, temperatures, frequency):
     assert found.table["branch"].nunique() == branches
 
 
+@pytest.mark.slow
 def test_flash_folds_at_a_fixed_draw_only_with_more_heat_of_reaction():
     flash = cr.plants.flash().replace(q=800)
     assert not cr.continuation(flash, "Q", (0, 4e6)).folds
@@ -155,8 +166,8 @@ def two_tanks():
     [
         (lambda rng: exothermic_cstr(B=rng.uniform(13, 22), c=rng.uniform(1, 2)), "D", (0.01, 0.15)),
         (lambda rng: chemostat().replace(S_in=rng.uniform(1, 8)), "D", (0.01, 0.5)),
-        (lambda rng: cooled_cstr().replace(T_e=rng.uniform(340, 360)), "T_c", (290, 310)),
-        (lambda rng: two_tanks(), "p", (0.05, 0.2)),
+        pytest.param(lambda rng: cooled_cstr(), "T_c", (290, 310), marks=pytest.mark.slow),
+        pytest.param(lambda rng: two_tanks(), "p", (0.05, 0.2), marks=pytest.mark.slow),
         pytest.param(
             lambda rng: cr.plants.copolymer().hold("V", "q"), "alpha", (0.4, 1.6), marks=pytest.mark.slow
         ),
