@@ -13,7 +13,7 @@ from .batch import evaluate_rows
 
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE)
 _SHARP = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
-_CLOSE = 0.05  # of a range
+_CLOSE = 0.005  # of a range
 _STEADY = 1e-3  # of its size: the range granted to an argument that does not move
 
 _Rule = Callable[[int, list[Any]], Any]

@@ -20,7 +20,7 @@ _FATROP: dict[str, Any] = {
     "calc_lam_p": False,
     "structure_detection": "auto",
     "oracle_options": {"cse": True},
-    "fatrop": {"print_level": 0, "tol": 1e-7, "max_iter": 60, "mu_init": 1e-6, "bound_push": 1e-7},
+    "fatrop": {"print_level": 0, "tol": 1e-7, "max_iter": 60, "mu_init": 1e-7, "bound_push": 1e-7},
 }
 _IPOPT = IPOPT_OPTIONS | {"ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-6}
 _LARGEST_DENSE_STAGE = 120

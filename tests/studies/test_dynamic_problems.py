@@ -33,13 +33,15 @@ def test_the_start_up_reaches_the_unstable_state():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["flash_tuning", "copolymer_tuning", "bulk_estimator_tuning"])
-def test_tuned_gains_beat_the_published_on_other_scenarios(name):
+@pytest.mark.parametrize(
+    ("name", "saving"), [("flash_tuning", 0.50), ("copolymer_tuning", 0.75), ("bulk_estimator_tuning", 0.13)]
+)
+def test_tuned_gains_beat_the_published_on_other_scenarios_as_the_manual_says(name, saving):
     tuned = solve(name)
     held_out = tuned.costs.filter(like="validation", axis=0)
     assert tuned.stable
     assert (held_out["after"] < held_out["before"]).all()
-    assert held_out["after"].mean() < 0.7 * held_out["before"].mean()
+    assert 1 - held_out["after"].mean() / held_out["before"].mean() > saving - 0.005
     if name == "bulk_estimator_tuning":
         assert tuned.gains.between(2 * tuned.table["lower"], tuned.table["upper"] / 2).all()
 

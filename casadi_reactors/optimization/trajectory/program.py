@@ -1,5 +1,6 @@
 """An optimal control problem on one mesh, as a nonlinear program."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ _OPTIONS = IPOPT_OPTIONS | {
 _FROM_AFAR = {"ipopt.mu_strategy": "adaptive", "ipopt.bound_push": 1e-3, "ipopt.bound_frac": 1e-3}
 _FROM_NEARBY = {"ipopt.mu_init": 1e-6}
 _WIDE, _NARROW = 1e-2, (1e-3, 3e-5, 1e-6)  # over which kinks are rounded
+_UNCHANGED = 1e-5
 _LEEWAY = 1e-7  # of a size
 
 
@@ -60,8 +62,10 @@ def solve_closely(problem: ControlProblem, guess: Plan) -> Attempt:
     attempt = _Program(problem, guess, widest).solve(_FROM_NEARBY)
     if not attempt.converged:
         attempt = solve_roughly(problem, guess)
-    for width in narrower:
-        sharper = _Program(problem, attempt.plan, width).solve(_FROM_NEARBY) if attempt.converged else attempt
+    for width in narrower if attempt.converged else ():
+        sharper = _Program(problem, attempt.plan, width).solve(_FROM_NEARBY)
+        if sharper.converged and math.isclose(sharper.cost, attempt.cost, rel_tol=_UNCHANGED):
+            return sharper
         attempt = sharper if sharper.converged else attempt
     return attempt
 

@@ -1,11 +1,12 @@
 """Why no gains were found."""
 
+import warnings
+
 import numpy as np
 
 from ...analysis.simulation import simulate
 from ...data.units import format_quantity
 from ...errors import SolveError, listing
-from .assessment import quietly
 from .problem import LIMIT_TOLERANCE, Trial, TuningProblem
 
 
@@ -15,7 +16,7 @@ def runs_away(problem: TuningProblem) -> SolveError:
     reason = "it is unstable and grows without limit, or the cost is not a number"
     for scenario in problem.scenarios:
         try:
-            with quietly():
+            with warnings.catch_warnings(action="ignore"):
                 simulate(scenario.plant.replace(start), [0, problem.horizon], scenario.signals)
         except SolveError as error:
             reason = f"{scenario.name} fails: {str(error).rstrip('.')}"

@@ -80,6 +80,9 @@ class TuningProblem:
         values = ca.densify(ca.vertcat(self.running_cost, self.limited))
         return ca.Function("watched", [self.loop.equations.symbols], [values], {"cse": True})
 
+    def cost_of(self, trace: Trace) -> float:
+        return float(trace.integrals(trace.values(self.watched)[..., 0]).sum())
+
     def combined(self, costs: Sequence[float]) -> float:
         return float(np.max(costs) if self.worst else np.mean(costs))
 
@@ -115,7 +118,7 @@ class TuningProblem:
             if (trace := self.trace(scenario, gains, tolerance, budget)) is None:
                 return Trial(gains)
             traces.append(trace)
-            costs.append(trace.integrals(trace.values(self.watched)[..., 0]).sum())
+            costs.append(self.cost_of(trace))
         if not np.isfinite(costs).all():
             return Trial(gains)
         excess = max(float(self.excesses(trace).max(initial=0.0)) for trace in traces)
