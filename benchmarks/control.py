@@ -34,12 +34,14 @@ def run() -> Iterator[Figure]:
         np.testing.assert_array_less(error, 1e-4)
         return seconds(solver, repeats), error
 
-    ours, error = timed(lambda: cr.simulate(loop, TIMES, rtol=RTOL).table[states].to_numpy(), 21)
+    plain = timed(lambda: cr.simulate(loop, TIMES, rtol=RTOL).table[states].to_numpy(), 21)
+    compiled = timed(lambda: cr.simulate(loop, TIMES, rtol=RTOL, compiled=True).table[states].to_numpy(), 21)
     by_method = {method: timed(_scipy(loop, method), 5) for method in METHODS}
     best = min(by_method, key=by_method.__getitem__)
-    for peer, (theirs, their_error), target in (
-        (f"solve_ivp ({best})", by_method[best], 5),
-        ("do-mpc's simulator", timed(_do_mpc(loop), 3), 50),
+    for peer, (ours, error), (theirs, their_error), target in (
+        (f"solve_ivp ({best})", plain, by_method[best], 5),
+        (f"solve_ivp ({best}), with compiled=True", compiled, by_method[best], 5),
+        ("do-mpc's simulator", plain, timed(_do_mpc(loop), 3), 50),
     ):
         detail = (
             f"{1e3 * ours:.1f} ms against {1e3 * theirs:.1f} ms; errors {error:.0e} and {their_error:.0e}"

@@ -31,8 +31,10 @@ def simulate(
     signals: Mapping[str, SignalLike] | None = None,
     sampled: Sequence[SampledBlock] = (),
     rtol: float = 1e-8,
+    *,
     noise: Mapping[str, float] | None = None,
     seed: int = 0,
+    compiled: bool = False,
 ) -> Run:
     """Integrate from the plant's values at ``times[0]``, by CVODES or, with algebraic variables, by IDAS.
 
@@ -51,6 +53,7 @@ def simulate(
         rtol: The integrator's relative tolerance. Absolute ones follow from it and the scales.
         noise: The standard deviation of Gaussian noise on what the sampled blocks read, by name.
         seed: The same seed gives the same noise.
+        compiled: Run the equations as machine code, which takes a C compiler some seconds the first time.
 
     Raises:
         SolveError: It names the time and the equation, and ``partial`` is the run up to there.
@@ -61,7 +64,7 @@ def simulate(
     if noise and not sampled:
         raise InputError("noise acts on what sampled blocks read, and none were given.")
     drive = Drive(plant, signals)
-    integration = Integration(drive, times[0], times[-1], rtol)
+    integration = Integration(drive, times[0], times[-1], rtol, compiled)
     loop = SampledLoop(integration, sampled, noise or {}, seed)
     start = integration.settle(plant.vector, times[0])
     require_finite(plant.at(start))
@@ -70,9 +73,10 @@ def simulate(
     reported = np.searchsorted(checked, times)
 
     def run_of(vectors: Array) -> Run:
-        values = with_outputs(plant, vectors)
+        values = with_outputs(plant, vectors, compiled)
         rows = reported[reported < len(values)]
-        table = run_table(plant, checked[rows], values[rows], varied=(*drive.names, *loop.driven))
+        table = run_table(plant, checked[: len(values)], values, varied=(*drive.names, *loop.driven))
+        table = table if len(rows) == len(table) else table.iloc[rows].copy()
         for name, column in loop.records(checked[rows]).items():
             table[name] = column
         left_bounds = excursions(plant, checked, values, tolerance=max(100 * rtol, 1e-9))

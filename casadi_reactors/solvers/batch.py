@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.plant import Plant
+from .native import native
 
 _ENTRIES_A_CALL = 10_000
 _LARGEST_DENSE = 48
@@ -27,8 +28,8 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> list[Array]:
         if size not in buffers:
             buffers[size] = function.map(size).buffer()
         buffer, run = buffers[size]
-        copies = [np.array(array[rows], dtype=float, order="C") for array in inputs]
-        for i, array in enumerate(copies):
+        blocks = [np.ascontiguousarray(array[rows], dtype=float) for array in inputs]
+        for i, array in enumerate(blocks):
             buffer.set_arg(i, array.ravel().data)
         for i, array in enumerate(results):
             buffer.set_res(i, array[rows].ravel().data)
@@ -36,11 +37,15 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> list[Array]:
     return results
 
 
-def with_outputs(plant: Plant, vectors: Array) -> Array:
+def with_outputs(plant: Plant, vectors: Array, compiled: bool = False) -> Array:
     """Rows of (x, z, p) extended to (x, z, p, y)."""
     equations = plant.equations
-    outputs = equations.compiled("outputs", lambda: ca.Function("y", [equations.symbols], [equations.y]))
-    return np.hstack([vectors, *evaluate_rows(outputs, vectors)])
+
+    def build() -> ca.Function:
+        function = ca.Function("y", [equations.symbols], [equations.y])
+        return native(function) if compiled else function
+
+    return np.hstack([vectors, *evaluate_rows(equations.compiled(("outputs", compiled), build), vectors)])
 
 
 class MatrixPattern:

@@ -25,10 +25,10 @@ _Runner = Callable[[Drive, Array, Array, Accuracy], Array | None]
 class Integration:
     """Integrates a driven plant over any part of the time from ``start`` to ``end``."""
 
-    def __init__(self, drive: Drive, start: float, end: float, rtol: float) -> None:
+    def __init__(self, drive: Drive, start: float, end: float, rtol: float, compiled: bool = False) -> None:
         self.drive, self.plant = drive, drive.plant
         self.breakpoints = drive.breakpoints(start, end + _SAME_TIME * abs(end))
-        self._accuracy, self._cautious = Accuracy(rtol), Accuracy(rtol, cautious=True)
+        self._accuracy, self._cautious = Accuracy(rtol, compiled=compiled), Accuracy(rtol, cautious=True)
         self._unknowns = self.plant.equations.nx + self.plant.equations.nz
 
     def settle(self, vector: Array, t: float) -> Array:
@@ -56,7 +56,8 @@ class Integration:
             reached = np.vstack(rows)
             wanted = np.searchsorted(stops, times)
             raise SolveError(str(error), reached[wanted[wanted < len(reached)]]) from None
-        return np.vstack(rows)[np.searchsorted(stops, times)]
+        reached = np.vstack(rows)
+        return reached if np.array_equal(stops, times) else reached[np.searchsorted(stops, times)]
 
     def _spans(self, stops: Array, restarts: Indices) -> Iterator[tuple[_Runner, slice]]:
         """A few pieces get an integrator each; with many, it is cheaper to restart at every stop."""

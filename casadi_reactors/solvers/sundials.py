@@ -14,6 +14,7 @@ from ..arrays import Array, dense
 from ..model.plant import Plant
 from ..model.signals import Drive
 from .guard import guarded
+from .native import native
 
 # Formulas are read this far inside a piece, relative to t, to stay on its side of a jump.
 _INSIDE = 1e-13
@@ -28,6 +29,7 @@ class Accuracy:
 
     rtol: float
     cautious: bool = False
+    compiled: bool = False
 
     def options(self, algebraics: int) -> dict[str, Any]:
         options: dict[str, Any] = {
@@ -106,6 +108,10 @@ def integrator(drive: Drive, grid: Array, accuracy: Accuracy) -> ca.Function:
             # A plant at rest lets the steps grow until one jumps over a smooth pulse.
             options["max_step_size"] = float(np.diff(grid, prepend=0.0).max())
         plugin = "idas" if equations.nz else "cvodes"
+        function = ca.integrator("piece", plugin, scaled_dae(drive), 0.0, grid.tolist(), options)
+        if not accuracy.compiled:
+            return function
+        options["cache"] = equations.compiled(("native dae", drive.form), lambda: _native_parts(function))
         return ca.integrator("piece", plugin, scaled_dae(drive), 0.0, grid.tolist(), options)
 
     return drive.plant.equations.compiled(("integrator", drive.form, grid.tobytes(), accuracy), build)
@@ -150,6 +156,11 @@ def run_restarting(drive: Drive, vector: Array, times: Array, accuracy: Accuracy
         except RuntimeError:
             return None
     return _finite_or_none(dense(ends).T * scales)
+
+
+def _native_parts(function: ca.Function) -> dict[str, ca.Function]:
+    """The right side and the Jacobian that an integrator calls, by the names under which it finds them."""
+    return {name: native(function.get_function(name)) for name in function.get_function() if name != "dae"}
 
 
 def _significant(grid: Array) -> Array:

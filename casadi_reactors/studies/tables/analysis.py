@@ -20,6 +20,7 @@ class Simulate(VerbTable):
     rtol: float | None = None
     noise: ByName[float] | None = None
     seed: int | None = Field(None, ge=0)
+    compiled: bool | None = None
 
     def run(self, plant: Plant, study: Study) -> Result:
         times, signals = read_span(self.times, study), study.signals(self.signals)
