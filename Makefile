@@ -1,23 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n 2
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint clean
+.PHONY: demo notebooks test test-all lint benchmarks clean
 
 demo: $(VENV)/.base
 	$(BIN)/casadi-reactors run flash_optimum
 
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab notebooks
+
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.dev
-	$(PYTEST)
+test-all: test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+benchmarks: $(VENV)/.benchmarks
+	$(BIN)/python -m benchmarks
 
 clean:
 	rm -rf $(VENV) results dist
@@ -30,7 +36,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-# .dev, and likewise any other extra
+# The extras: .dev, .notebooks and .benchmarks.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
