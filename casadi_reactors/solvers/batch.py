@@ -1,6 +1,7 @@
 """Evaluating and solving for many points at once. Every array here has one point a row."""
 
 import contextlib
+import functools
 from typing import Any
 
 import casadi as ca
@@ -26,7 +27,7 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> list[Array]:
     for first in range(0, count, stride):
         rows, size = slice(first, first + stride), min(stride, count - first)
         if size not in buffers:
-            buffers[size] = function.map(size).buffer()
+            buffers[size] = _mapped(function, size).buffer()
         buffer, run = buffers[size]
         blocks = [np.ascontiguousarray(array[rows], dtype=float) for array in inputs]
         for i, array in enumerate(blocks):
@@ -35,6 +36,11 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> list[Array]:
             buffer.set_res(i, array[rows].ravel().data)
         run()
     return results
+
+
+@functools.lru_cache(maxsize=512)
+def _mapped(function: ca.Function, size: int) -> ca.Function:
+    return function.map(size)
 
 
 def with_outputs(plant: Plant, vectors: Array, compiled: bool = False) -> Array:
