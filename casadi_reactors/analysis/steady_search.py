@@ -14,7 +14,7 @@ _SAME_STATE = 1e-6
 _MOST_ROUNDS = 12
 _MOST_STATES = 1000
 _MOVES_A_VARIABLE = 8
-_WIDEST_ROUND = 16  # times the first
+_MOST_EARNED = 32  # times the usual round
 
 
 @interruptible
@@ -62,7 +62,7 @@ def _search(plant: Plant, count: int, rng: np.random.Generator) -> tuple[Array, 
         if not len(newest) or isolated.sum() > _MOST_STATES:
             break
         # A plant that has shown many states is likely to have more, so it earns more starts.
-        earned = count * np.clip(isolated.sum() // 2, 1, 2 * _WIDEST_ROUND) // 2
+        earned = count // 2 * np.clip(isolated.sum() // 2, 1, _MOST_EARNED)
         more = int(np.clip(_MOVES_A_VARIABLE * unknowns * len(newest), count // 2, earned))
         roots = _roots(plant, *_starts_around(plant, newest, more, rng))
         tried, explored = tried + more, len(found)
@@ -132,7 +132,7 @@ def _singular(plant: Plant, vectors: Array) -> Mask:
 
 def _in_continuum(singular: Mask) -> Mask:
     """A few singular states may be folds or branch points. More are samples of a curve of states."""
-    return singular & (singular.sum() >= 4)
+    return singular if singular.sum() >= 4 else np.zeros_like(singular)
 
 
 def _without_continuum(plant: Plant, vectors: Array, in_continuum: Mask) -> Array:

@@ -85,9 +85,10 @@ def test_a_huge_rate_constant_makes_no_false_state(T_bounds):
     assert list(cr.steady_states(b.build()).table["T"]) == pytest.approx(roots(heat, np.arange(250.0, 900)))
 
 
-@pytest.mark.parametrize("B", [30, 40, 60, 100])
-def test_an_ignited_state_whose_reactant_is_below_rounding_has_the_adiabatic_rise(B):
-    *_, ignited = states = cr.steady_states(exothermic_cstr(0.001, B, c=0).with_bounds(theta=(0, 1.5 * B)))
+@pytest.mark.parametrize(("B", "guess"), [(30, 0), (40, 0), (60, 0), (100, 0), (60, 60), (100, 75)])
+def test_an_ignited_state_whose_reactant_is_below_rounding_has_the_adiabatic_rise(B, guess):
+    plant = exothermic_cstr(0.001, B, c=0).with_bounds(theta=(0, 1.5 * B)).replace(theta=guess)
+    *_, ignited = states = cr.steady_states(plant)
     assert (len(states), ignited["theta"]) == (3, pytest.approx(B))
 
 
