@@ -15,8 +15,11 @@ from ..solvers.box import Box
 from .linear_model import LinearModel
 from .problem import FitProblem, Trial
 
-_TRIALS_A_ROUND = (20, 10, 20, 20, 50, 50, 100, 100, 200, 200)
-_ARRIVED = 1e-5  # of the residual variance
+_TRIALS_A_ROUND = (20, 10, 20, 20, 50, 50, 100, 100, 200, 200, 500, 500)
+# Gains in SSE, as shares of the residual variance; 1e-3 is a step of 0.03 standard errors.
+_ARRIVED = 1e-5
+_SETTLED = 1e-3
+_NEAR = 0.1
 _FINAL_STEPS = 40
 
 
@@ -38,30 +41,32 @@ class Method(Protocol):
     def name(self) -> str: ...
 
     def descend(self, problem: FitProblem, start: Array, box: Box) -> Minimum | None:
-        """``None`` if the model fails at ``start``. A closed side of ``box`` holds an unknown fixed."""
+        """``None`` if the model fails at ``start``. Equal bounds hold an unknown fixed."""
 
 
 @dataclass(frozen=True)
 class Shooting:
-    """Evaluates the plant afresh for each trial. It gives up early if it stays above the SSE ``to_beat``."""
+    """Runs the plant afresh for each trial. It stops after ``rounds``, or if it lags the SSE ``to_beat``."""
 
     to_beat: float = np.inf
+    rounds: int | None = None
     name: ClassVar[str] = "single shooting"
 
     def descend(self, problem: FitProblem, start: Array, box: Box) -> Minimum | None:
         trial = problem.attempt(box.clip(start))
         if trial is None:
             return None
-        model, before = LinearModel(problem, trial), [np.inf, np.inf]
-        for number, trials in enumerate(_TRIALS_A_ROUND):
-            if model.is_stationary(box, _ARRIVED) or model.trial.sse >= before[-2] * (1 - 1e-9):
-                break
-            if number >= 2 and model.trial.sse > max(self.to_beat, before[-2] / 2):
+        model, before, stalled = LinearModel(problem, trial), [np.inf, np.inf], False
+        for number, trials in enumerate(_TRIALS_A_ROUND[: self.rounds]):
+            lagging = model.trial.sse > max(self.to_beat, before[-2] / 2)
+            if stalled or lagging or model.is_stationary(box, _ARRIVED):
                 break
             before.append(model.trial.sse)
             model = _Round(model, box, logarithmic=number % 2 == 0).run(trials)
+            stalled = model.is_negligible(before[-2] - model.trial.sse, _ARRIVED)
         model = _finished(model, box) if model.trial.sse < self.to_beat else model
-        return Minimum(model, model.is_stationary(box), self)
+        # Where the Jacobian is nearly singular, a full step promises a gain that no real step delivers.
+        return Minimum(model, model.is_stationary(box, _SETTLED, _NEAR if stalled else np.inf), self)
 
 
 class _ArrivedError(Exception):
@@ -73,8 +78,9 @@ class _Round:
 
     def __init__(self, model: LinearModel, box: Box, logarithmic: bool) -> None:
         self.best, self._box, self._origin = model, box, model.trial.values
-        # An unknown without effect has no known size yet, so it waits for a later round.
-        self._free, self._sizes = (box.lower < box.upper) & model.felt, model.sizes
+        # A redundant unknown would drift, and one without effect has no known size yet, so both wait.
+        movable = box.lower < box.upper
+        self._free, self._sizes = movable & ~model.redundant(movable), model.sizes
         self._logged = logarithmic & (np.abs(self._origin) > 1e-6 * model.sizes)
         self._latest = model.trial
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from ..data.clock import Clock
 from ..data.columns import Columns, Source, read_columns
 from ..data.units import Quantity, format_quantity, to_number
@@ -84,25 +84,26 @@ class Layout:
     def log(self, columns: Columns, start: Quantity | None = None) -> tuple[Log, Indices]:
         """What drives the plant, and which rows that is. Rows that cannot be used are reported."""
         names = tuple(name for name in self.drivers if name in columns.table)
-        driving = columns.table[list(names)]
-        for name in driving.columns[driving.isna().all()]:
-            raise InputError(f"{columns.place(name)} holds no numbers.")
+        values = _numbers(columns, names)
+        for empty in np.flatnonzero(np.isnan(values).all(axis=0)):
+            raise InputError(f"{columns.place(names[empty])} holds no numbers.")
         if not self.plant.equations.nx:
-            rows = _complete_rows(columns, driving)
-            return Log(names, driving.to_numpy()[rows], rows.astype(float)), rows
+            rows = _complete_rows(columns, names, np.isnan(values))
+            return Log(names, values[rows], rows.astype(float)), rows
         times = columns.table["time"].to_numpy()
         begin = times[0] if start in (None, FIRST) else to_number(start, self.plant.time_unit, "start")
         rows = np.flatnonzero(times >= begin - 1e-12 * abs(begin))
         if not rows.size:
             raise InputError(f"{columns.source} ends at t = {format_quantity(times[-1])}, before the start.")
-        values = driving.ffill().bfill().to_numpy(dtype=float)
+        values = pd.DataFrame(values).ffill().bfill().to_numpy(dtype=float)
         return Log(names, values[rows], times[rows], min(begin, times[rows[0]])), rows
 
     def experiment(self, columns: Columns, initial: Initial, start: Quantity | None) -> Experiment:
         log, rows = self.log(columns, start)
-        table = columns.table.iloc[rows]
-        plant = self.plant.replace({name: _own_value(name, value, table) for name, value in initial.items()})
-        measured = table.reindex(columns=list(self.measured)).to_numpy(dtype=float)
+        plant = self.plant.replace(
+            {name: _own_value(name, value, columns, rows) for name, value in initial.items()}
+        )
+        measured = _numbers(columns, self.measured)[rows]
         if self.derived:
             measured = np.hstack([measured, self._derive(plant, log)])
         if np.isnan(measured).all():
@@ -135,23 +136,28 @@ class Layout:
         return np.where(np.isnan(values), np.inf, values)
 
 
-def _complete_rows(columns: Columns, driving: pd.DataFrame) -> Indices:
+def _numbers(columns: Columns, names: Sequence[str]) -> Array:
+    """[row, name], with NaN for a name that has no column."""
+    return np.asarray(columns.table.reindex(columns=list(names)), dtype=float)
+
+
+def _complete_rows(columns: Columns, names: Sequence[str], gaps: Mask) -> Indices:
     """A correlation cannot be evaluated in a row that lacks one of its arguments."""
-    gaps = driving.isna().to_numpy()
     if (lacking := np.flatnonzero(gaps.any(axis=1))).size:
-        first = columns.place(driving.columns[gaps[lacking[0]].argmax()], int(lacking[0]))
+        first = columns.place(names[gaps[lacking[0]].argmax()], int(lacking[0]))
         warn(f"{first} is empty. Rows that lack an input are left out: {lacking.size} of {len(gaps)}.")
     return np.flatnonzero(~gaps.any(axis=1))
 
 
-def _own_value(name: str, value: Quantity, table: pd.DataFrame) -> Quantity:
+def _own_value(name: str, value: Quantity, columns: Columns, rows: Indices) -> Quantity:
     """``"first"`` is the first value in the column of ``name``, and ``"first T"`` that in the column of T."""
     word, _, other = value.strip().partition(" ") if isinstance(value, str) else ("", "", "")
     if word != FIRST:
         return value
     source = other.strip() or name
-    if source not in table or table[source].isna().all():
+    values = _numbers(columns, [source])[rows]
+    if np.isnan(values).all():
         raise InputError(
             f"{name} is to start at the first {source}, but {source} is not among the data used."
         )
-    return float(table[source].dropna().iloc[0])
+    return float(values[~np.isnan(values)][0])

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.units import format_quantity
-from ..errors import InputError, SolveError, listing
+from ..errors import InputError, SolveError
 from ..model.plant import Plant
 from ..model.signals import Drive, Piecewise
 from ..solvers.integration import Integration
 from ..solvers.log_integration import RTOL
 from ..solvers.sensitivity import Sensitivity
 from .descent import Minimum
+from .diagnostics import quote
 from .experiments import Experiment
 from .problem import FitProblem
 
@@ -25,13 +26,11 @@ def require_converged(problem: FitProblem, found: Minimum | None) -> Minimum:
             "Start from other values, or narrow the bounds of the estimates."
         )
     if not found.converged:
-        values = pd.Series(found.trial.values, problem.names)
-        quoted = listing(f"{name} = {format_quantity(value)}" for name, value in values.items())
         raise SolveError(
-            f"The fit stopped short of a minimum, at {quoted} with SSE {format_quantity(found.trial.sse)}. "
-            "The model may fail or jump just beyond. Bound the estimates where it holds, smooth its switches, "
-            "or start from other values.",
-            values,
+            f"The fit stopped short of a minimum, at {quote(problem.names, found.trial.values)} with SSE "
+            f"{format_quantity(found.trial.sse)}. The model may fail or jump just beyond. Bound the "
+            "estimates where it holds, smooth its switches, or start from other values.",
+            pd.Series(found.trial.values, problem.names),
         )
     return found
 

@@ -1,25 +1,30 @@
 """Estimating a plant's parameters and initial state from data."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import compress
 from typing import get_args
 
 from ..data.columns import Source
 from ..data.units import Quantity
 from ..errors import InputError, listing, unknown_name, warn
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES
 from .diagnostics import remarks_on, warnings_about
+from .experiments import Initial
 from .failure import require_converged
 from .misfit import Kind, Sigma, read_misfit
 from .origin import search_from_likely_start
 from .problem import FitProblem
-from .request import Initial, read_experiments
+from .request import read_experiments
 from .result import Fit
 from .robust import Loss, reweighted
-from .search import Search
+from .search import find_minimum
 from .uncertainty import Uncertainty, degrees_of_freedom, plain_uncertainty
 
 
+@interruptible
 def fit(
     plant: Plant,
     data: Source | Sequence[Source],
@@ -82,10 +87,8 @@ def fit(
     )
     _require_enough_data(problem)
 
-    if start is None:
-        search, notes = search_from_likely_start(problem, lambda each: Search(each, starts, seed).run())
-    else:
-        search, notes = Search(problem, starts, seed).run(), []
+    find = partial(find_minimum, starts=starts, seed=seed)
+    search, notes = search_from_likely_start(problem, find) if start is None else (find(problem), [])
     minimum = require_converged(search.problem, search.best)
     uncertainty = plain_uncertainty(minimum.model)
     if loss != "squares":
@@ -96,8 +99,8 @@ def fit(
     alarms = list(warnings_about(minimum.model))
     for alarm in alarms:
         warn(alarm)
-    notes = [*alarms, *remarks_on(minimum.model, uncertainty.stderr), *notes]
-    return Fit(layout, search.problem, minimum, uncertainty, loss, search.made, tuple(notes))
+    notes = [*alarms, *remarks_on(minimum.model, uncertainty.stderr, search.twins()), *notes]
+    return Fit(layout, search.problem, minimum, uncertainty, loss, len(search.found), tuple(notes))
 
 
 def _require_enough_data(problem: FitProblem) -> None:
@@ -105,6 +108,8 @@ def _require_enough_data(problem: FitProblem) -> None:
         raise InputError(
             f"estimate is empty. The parameters are: {listing(problem.plant.names('parameter'))}."
         )
+    for channel in compress(problem.channels, problem.counts == 0):
+        raise InputError(f"No measurement of {channel} is left in the rows that can be used.")
     count, unknowns = len(problem.misfit.measured), len(problem.names)
     if count < unknowns:
         sources = listing(experiment.columns.source for experiment in problem.experiments)

@@ -7,7 +7,6 @@ from ..arrays import Array
 from ..model.plant import Plant
 from ..solvers.batch import evaluate_rows
 from ..solvers.consistency import nearby_consistent
-from .descent import Minimum
 from .experiments import Experiment
 from .problem import FitProblem
 
@@ -15,16 +14,13 @@ _PROBES = 40
 _RUN_AWAY = 4.0  # the logarithm of the amplification
 
 
-def runs_away(problem: FitProblem, found: Minimum | None) -> bool:
-    """Judged at the guess and at the values that shooting has ``found``."""
-    if not problem.dynamic or found is None:
-        return problem.dynamic
-    for values in (problem.guess, found.trial.values):
-        for experiment, plant in zip(problem.experiments, problem.plants(values), strict=True):
-            times = np.linspace(experiment.log.start, experiment.log.edges[-1], _PROBES)
-            rates = growth_rates(plant, measured_motion(problem, experiment, plant, times))
-            if rates.mean() * np.ptp(times) > _RUN_AWAY:
-                return True
+def runs_away(problem: FitProblem, values: Array) -> bool:
+    """With the unknowns at ``values``, whether an error could grow fifty-fold in some experiment."""
+    for experiment, plant in zip(problem.experiments, problem.plants(values), strict=True):
+        times = np.linspace(experiment.log.start, experiment.log.edges[-1], _PROBES)
+        rates = growth_rates(plant, measured_motion(problem, experiment, plant, times))
+        if rates.mean() * np.ptp(times) > _RUN_AWAY:
+            return True
     return False
 
 

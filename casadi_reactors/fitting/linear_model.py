@@ -8,12 +8,7 @@ from ..arrays import Array, Mask
 from ..solvers.box import Box
 from .problem import FitProblem, Trial
 
-# Singular values below this share of the largest count as zero. An integrator blurs the smaller ones.
-_RANK_TOLERANCE = 1e-8
-_DYNAMIC_RANK_TOLERANCE = 1e-7
-_INVOLVED = 1e-4
-_NEAR = 0.1
-_SETTLED = 1e-3  # of the residual variance: a step of 0.03 standard errors
+_INVOLVED = 1e-6
 _NOISE_MARGIN = 100.0
 
 
@@ -33,12 +28,11 @@ class LinearModel:
 
         scaled = trial.jacobian * (self.felt / self.lengths)
         left, self.singular_values, self._right = np.linalg.svd(scaled, full_matrices=False)
-        tolerance = _DYNAMIC_RANK_TOLERANCE if problem.dynamic else _RANK_TOLERANCE
-        self.rank = int((self.singular_values > tolerance * self.singular_values[0]).sum())
+        self.rank = int((self.singular_values > problem.rank_tolerance * self.singular_values[0]).sum())
         self._reachable = left[:, : self.rank].T @ trial.residuals
 
     def step(self, box: Box, reach: float = np.inf) -> tuple[Array, float]:
-        """Where Gauss-Newton leads within ``box`` and ``reach`` sizes, and the gain in SSE that it expects."""
+        """Where Gauss-Newton leads within ``box`` and ``reach`` sizes, and the SSE it expects to gain."""
         values, room = self.trial.values, reach * (self.sizes + np.finfo(float).tiny)
         lower = np.maximum(box.lower - values, -room) * self.lengths
         upper = np.minimum(box.upper - values, room) * self.lengths
@@ -59,10 +53,13 @@ class LinearModel:
             reached = np.where(np.abs(reached - bound) < 1e-12 * np.abs(values - bound), bound, reached)
         return reached, float(-change @ (2 * self._reachable + change))
 
-    def is_stationary(self, box: Box, share: float = _SETTLED) -> bool:
-        """Whether no step nearby would gain more than this ``share`` of the variance of one residual."""
+    def is_stationary(self, box: Box, share: float, reach: float = np.inf) -> bool:
+        """Whether `step` would gain less than this ``share`` of the variance of one residual."""
+        return self.is_negligible(self.step(box, reach)[1], share)
+
+    def is_negligible(self, gain: float, share: float) -> bool:
         noise = (_NOISE_MARGIN * self.problem.resolution) ** 2
-        return self.step(box, _NEAR)[1] <= max(share * self.trial.sse / len(self.trial.fitted), noise)
+        return gain <= max(share * self.trial.sse / len(self.trial.fitted), noise)
 
     @property
     def exact(self) -> bool:
@@ -82,7 +79,20 @@ class LinearModel:
         """Whether each quantity, whose ``slopes`` along the unknowns are a row, moves while the fit stays."""
         scaled = slopes / self.lengths
         hidden = np.linalg.norm(scaled @ self._right[self.rank :].T, axis=1)
-        return np.asarray(hidden > _INVOLVED * np.linalg.norm(scaled, axis=1))
+        # The null space is known only to the ratio of the singular values on either side of the rank.
+        blur = self.singular_values[self.rank :].max(initial=0) / (self.singular_values[self.rank - 1] or 1)
+        return np.asarray(hidden > np.clip(100 * blur, _INVOLVED, 1e-3) * np.linalg.norm(scaled, axis=1))
+
+    def redundant(self, among: Mask) -> Mask:
+        """Unknowns ``among`` those given whose effect, if they have one, the others can produce as well."""
+        from scipy.linalg import qr
+
+        if self.rank == len(among):
+            return np.zeros(len(among), dtype=bool)
+        effects = self.singular_values[: self.rank, None] * self._right[: self.rank] * among
+        triangle, order = qr(effects, mode="r", pivoting=True)
+        independent = order[np.flatnonzero(np.abs(np.diag(triangle)) > 1e-10)]
+        return ~np.isin(np.arange(len(among)), independent)
 
     @cached_property
     def spread(self) -> Array:

@@ -36,7 +36,9 @@ def search_from_likely_start(
         chosen = search(other)
 
     first = format_quantity(late[0].log.start, problem.plant.time_unit, digits=6)
-    taken, remedy = ("t = 0", 'start="first"') if chosen.problem is from_zero else ("that row", "start=0")
+    taken, remedy = (
+        ("t = 0", 'start="first"') if chosen.problem.experiments is experiments else ("that row", "start=0")
+    )
     return chosen, [
         f"The first row is at t = {first}. The run starts at {taken}; {remedy} would change that."
     ]
@@ -48,11 +50,12 @@ def _counts_from_zero(experiment: Experiment) -> bool:
 
 
 def _is_overruled(found: Minimum, rival: FitProblem) -> bool:
-    """Whether a descent from the estimates, or from the guess, gives the ``rival`` a decisively better fit."""
+    """Whether a descent from the estimates, or from the guess, fits the ``rival`` decisively better."""
     if found.model.exact:
         return False
     decisive = found.trial.sse * min(0.5, np.exp(-_DECISIVE / len(found.trial.fitted)))
     descents = (
-        Shooting(decisive).descend(rival, start, rival.box) for start in (found.trial.values, rival.guess)
+        Shooting(decisive, rounds=2).descend(rival, start, rival.box)
+        for start in (found.trial.values, rival.guess)
     )
     return any(other is not None and other.trial.sse < decisive for other in descents)

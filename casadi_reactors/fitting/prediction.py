@@ -49,7 +49,7 @@ class Prediction(Result):
 
     def summary(self) -> Summary:
         outside = int(self.table["extrapolated"].sum())
-        note = f"{outside} of {len(self.table)} rows lie outside the data, where a band omits the model's own error."
+        note = f"{outside} of {len(self.table)} rows lie outside the data, where the model is untested."
         headline = f"Prediction of {listing(self.names)}, with {100 * self.level:g} % bands"
         return Summary(headline, {"Values": self.table}, (note,) if outside else ())
 

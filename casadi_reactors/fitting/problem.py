@@ -17,6 +17,7 @@ from .experiments import Experiment
 from .misfit import Misfit
 
 _ROUNDING = 1e-15
+_DIFFERENCE = 1e-3
 _LARGEST = 1e100
 
 
@@ -36,12 +37,16 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class FitProblem:
-    """The unknowns are the ``estimated`` variables, of which a state counts once for each experiment."""
+    """The unknowns are the ``estimated`` variables, of which a state counts once for each experiment.
+
+    Slopes are exact, unless they are taken ``by_differences`` because the equations jump.
+    """
 
     experiments: Sequence[Experiment]
     estimated: Sequence[str]
     channels: Sequence[str]
     misfit: Misfit
+    by_differences: bool = False
 
     @property
     def plant(self) -> Plant:
@@ -94,9 +99,19 @@ class FitProblem:
         """Changes of the residuals that are shorter than this are lost in the error of computing them."""
         return (RTOL if self.dynamic else _ROUNDING) * self.misfit.level
 
+    @property
+    def rank_tolerance(self) -> float:
+        """Singular values below this share of the largest are lost in the error of the slopes."""
+        return 1e-4 if self.by_differences else 1e-7 if self.dynamic else 1e-8
+
     @cached_property
     def channel_of_value(self) -> Indices:
         return np.concatenate([np.nonzero(~np.isnan(each.measured))[1] for each in self.experiments])
+
+    @cached_property
+    def counts(self) -> Indices:
+        """Of the measured values in each channel."""
+        return np.bincount(self.channel_of_value, minlength=len(self.channels))
 
     def plants(self, values: Array) -> list[Plant]:
         """The plant of each experiment with the unknowns at ``values``."""
@@ -109,6 +124,21 @@ class FitProblem:
 
     def attempt(self, values: Array, rtol: float = RTOL) -> Trial | None:
         """Single shooting: each experiment is run from its start. ``None`` if the model fails there."""
+        trial = self._shoot(values, rtol)
+        return self._differenced(trial) if trial and self.by_differences and rtol <= RTOL else trial
+
+    def _differenced(self, trial: Trial) -> Trial | None:
+        columns = []
+        for step in np.diag(_DIFFERENCE * np.maximum(np.abs(trial.values), 1e-2 * self.scales)):
+            ahead, behind = (self._shoot(self.box.clip(trial.values + side), RTOL) for side in (step, -step))
+            if ahead is None or behind is None:
+                return None
+            columns.append(
+                (ahead.residuals - behind.residuals) / (np.sum(ahead.values - behind.values) or 1.0)
+            )
+        return dataclasses.replace(trial, jacobian=np.column_stack(columns))
+
+    def _shoot(self, values: Array, rtol: float) -> Trial | None:
         fitted, slopes = [], []
         for experiment, slots, plant in zip(self.experiments, self.slots, self.plants(values), strict=True):
             try:

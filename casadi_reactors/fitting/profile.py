@@ -54,8 +54,8 @@ class Profile(Result):
 
     def summary(self) -> Summary:
         headline = (
-            f"{self.name} = {format_quantity(self.estimate, self.unit)}, with the {100 * self.level:g} % profile "
-            f"interval {format_quantity(self.lower, self.unit)} to {format_quantity(self.upper, self.unit)}"
+            f"{self.name} = {format_quantity(self.estimate, self.unit)}, with the {100 * self.level:g} % "
+            f"profile interval {format_quantity(self.lower)} to {format_quantity(self.upper, self.unit)}"
         )
         return Summary(headline, notes=self.notes)
 

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..data.columns import Columns, Source
 from ..data.units import Quantity
 from ..errors import InputError, listing, nearest_name, unknown_name
 from ..model.plant import Plant
 from .experiments import DRIVING, MEASURABLE, Experiment, Initial, Layout
-
-__all__ = ["Initial", "read_experiments"]
 
 
 def read_experiments(
@@ -51,7 +51,9 @@ def read_experiments(
 def _require_columns(layout: Layout, tables: Sequence[Columns]) -> None:
     """One experiment may lack a channel that another has. A correlation needs something to vary."""
     plant, first = layout.plant, tables[0]
-    present = {name for table in tables for name in table.table if table.table[name].notna().any()}
+    present = {
+        name for each in tables for name in each.table.columns[~np.isnan(each.table.to_numpy()).all(axis=0)]
+    }
     lacking = [name for name in layout.measured if name not in present]
     if not plant.equations.nx and present.issubset(layout.measured):
         lacking += [name for name in plant.names(*DRIVING) if name not in layout.estimated]

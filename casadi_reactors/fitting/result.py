@@ -11,6 +11,7 @@ import pandas as pd
 from ..data.columns import Source
 from ..data.units import format_quantity, label
 from ..errors import unknown_name
+from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..results import Result, Summary
 from .descent import Minimum
@@ -148,9 +149,10 @@ class Fit(Result):
             measured=problem.misfit.measured,
             fitted=fitted,
             residual=-problem.misfit.residuals(fitted),
-            weight=(self._minimum.model.problem.misfit.weights / problem.misfit.weights) ** 2,
+            robust_weight=(self._minimum.model.problem.misfit.weights / problem.misfit.weights) ** 2,
         )
 
+    @interruptible
     def profile(self, name: str, *, level: float = _LEVEL) -> Profile:
         """The profile-likelihood interval of one estimate, which needs no linear model.
 
@@ -225,11 +227,17 @@ class Fit(Result):
         return {key: getattr(self, key) for key in (*keys, *more)} | {"channels": self._channels()}
 
     def _channels(self) -> pd.DataFrame:
-        errors = (self.residuals["measured"] - self.residuals["fitted"]).groupby(self.residuals["variable"])
-        table = autocorrelations(self._minimum.model).rename(columns={"correlation": "autocorrelation"})
-        table["rms"] = errors.apply(lambda error: np.sqrt(np.mean(error**2)))
-        table["unit"] = [self.plant.unit_of(name) for name in table.index]
-        return table[["count", "rms", "unit", "autocorrelation"]]
+        problem = self._problem
+        squares = np.bincount(
+            problem.channel_of_value, (problem.misfit.measured - self._minimum.trial.fitted) ** 2
+        )
+        columns = {
+            "count": problem.counts,
+            "rms": np.sqrt(squares / problem.counts),
+            "unit": [problem.plant.unit_of(name) for name in problem.channels],
+            "autocorrelation": autocorrelations(self._minimum.model),
+        }
+        return pd.DataFrame(columns, problem.channels)
 
     @property
     def _names(self) -> pd.Index:

@@ -1,26 +1,35 @@
-"""The best minimum: from the user's guess and, if that gives a poor one, from elsewhere."""
+"""The best minimum: from the guess and, if that gives a doubtful one, by collocation or from elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Array
 from ..progress import tracked
-from ..solvers.box import sample_box
 from .descent import Minimum, Shooting
-from .diagnostics import is_doubtful
+from .diagnostics import explains_little, is_doubtful
 from .instability import runs_away
+from .jumps import slopes_miss_a_jump
 from .problem import FitProblem
 from .simultaneous import Simultaneous, collocate
+from .starts import promising_starts
 
 _MOST_STARTS = 16
 _CONFIDENT = 6
 _CONFIRMATION = 3  # of confidence, where a start that merely finds nothing better gives 1
-_SAMPLES = 48
-_LONG_LOG = 5000  # rows, beyond which fewer points are sampled
-_DECADES = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6, 9, -9)
-_ROUGH_RTOL = 1e-4
+_FIRST_ROUNDS = 2
+_BRIEF_ROUNDS = 4
+_ROUGH_FIT = 0.05  # unexplained; a stable model may be the best imitation of an unstable plant
 _SAME = 1e-5
+
+
+def find_minimum(problem: FitProblem, starts: int | None, seed: int) -> "Search":
+    """With exact slopes, unless they miss a jump of the equations, at the guess or where they lead."""
+    if not slopes_miss_a_jump(problem, problem.guess):
+        search = Search(problem, starts, seed).run()
+        if search.best is None or not slopes_miss_a_jump(problem, search.best.trial.values):
+            return search
+    return Search(replace(problem, by_differences=True), starts, seed).run()
 
 
 @dataclass
@@ -31,74 +40,93 @@ class Search:
     starts: int | None
     seed: int
     best: Minimum | None = None
-    made: int = 0
+    found: list[Minimum | None] = field(default_factory=list)
 
     def run(self) -> "Search":
         problem = self.problem
-        self._offer(Shooting().descend(problem, problem.guess, problem.box))
-        if self._is_open() and runs_away(problem, self.best):
+        self._offer(self._descend(problem.guess, _FIRST_ROUNDS))
+        unstable = problem.dynamic and self._is_open() and self._runs_away()
+        if unstable:
             self._collocate()
-        if self.starts or self._is_open():
+        self._go_on(_BRIEF_ROUNDS)
+        if self.starts or (self._is_open() and (self._is_hopeless() or not self._is_collocated())):
             self._widen()
+            self._go_on(None)
+        if problem.dynamic and not unstable and self._is_open() and self._is_hopeless(_ROUGH_FIT):
+            self._collocate()
         return self
+
+    def twins(self) -> list[Array]:
+        """The values at other minima that fit as well as the best, whose own minimum is an isolated one."""
+        best = self.best
+        if best is None or best.model.undetermined.any():
+            return []
+        tied = (each.trial.values for each in self.found if each and each.converged and _tied(each, best))
+        return [
+            values for values in tied if (np.abs(values - best.trial.values) > 0.2 * best.model.sizes).any()
+        ]
 
     def _is_open(self) -> bool:
         return self.best is None or not self.best.converged or is_doubtful(self.best.model)
 
+    def _is_hopeless(self, share: float = 0.25) -> bool:
+        return self.best is None or not self.best.converged or explains_little(self.best.model, share)
+
+    def _runs_away(self) -> bool:
+        problem, best = self.problem, self.best
+        return best is None or runs_away(problem, problem.guess) or runs_away(problem, best.trial.values)
+
+    def _is_collocated(self) -> bool:
+        return self.best is not None and isinstance(self.best.method, Simultaneous)
+
+    def _descend(self, start: Array, rounds: int) -> Minimum | None:
+        """Runs are costly, so only the best descent of a plant with states is followed to its end."""
+        to_beat = self.best.trial.sse if self.best and self.best.converged else np.inf
+        return Shooting(to_beat, rounds if self.problem.dynamic else None).descend(
+            self.problem, start, self.problem.box
+        )
+
+    def _go_on(self, rounds: int | None) -> None:
+        best, problem = self.best, self.problem
+        if best and not best.converged and problem.dynamic and not self._is_collocated():
+            self.best = Shooting(rounds=rounds).descend(problem, best.trial.values, problem.box)
+
     def _collocate(self) -> None:
         """Shooting has the last word if it can hold the same minimum, since it needs no mesh."""
-        problem = self.problem
-        found = collocate(problem)
+        problem, found = self.problem, collocate(self.problem)
         if found is None:
             return
-        shot = Shooting().descend(problem, found.trial.values, problem.box)
-        holds = (
-            shot and shot.converged and shot.model.rank >= found.model.rank and not _beats(found, shot, 10)
-        )
-        self._offer(shot if holds else found)
+        shot = Shooting(rounds=2).descend(problem, found.trial.values, problem.box)
+        if shot is None or not runs_away(problem, found.trial.values):
+            self._offer(shot or found)
+        else:
+            holds = (
+                shot.converged and shot.model.rank >= found.model.rank and not _beats(found, shot, margin=10)
+            )
+            self._offer(shot if holds else found)
 
     def _widen(self) -> None:
-        problem, rng = self.problem, np.random.default_rng(self.seed)
-        confidence, waiting = 0, []
-        for _ in tracked(range((self.starts or _MOST_STARTS) - self.made), "Further starts"):
-            collocated = self.best is not None and isinstance(self.best.method, Simultaneous)
-            if not self.starts and (confidence >= _CONFIDENT or collocated):
+        waiting = promising_starts(self.problem, np.random.default_rng(self.seed))
+        confidence = 0
+        for _ in tracked(range((self.starts or _MOST_STARTS) - len(self.found)), "Further starts"):
+            if (confidence >= _CONFIDENT and not self.starts) or (start := next(waiting, None)) is None:
                 break
-            waiting = waiting or self._promising(rng)
-            if waiting:
-                earlier = self.best
-                shooting = Shooting(earlier.trial.sse) if earlier and earlier.converged else Shooting()
-                found = self._offer(shooting.descend(problem, waiting.pop(0), problem.box))
-                confidence = confidence + self._support(found) if self.best is earlier else 0
+            earlier, found = self.best, self._descend(start, _BRIEF_ROUNDS)
+            self._offer(found)
+            confidence = confidence + self._support(found) if self.best is earlier else 0
 
-    def _offer(self, found: Minimum | None) -> Minimum | None:
-        self.made += 1
+    def _offer(self, found: Minimum | None) -> None:
+        self.found.append(found)
         if found is not None and (self.best is None or _beats(found, self.best)):
             self.best = found
-        return found
 
     def _support(self, found: Minimum | None) -> int:
-        """A plateau, on which some unknown has no effect, is reached again and again, and proves nothing."""
-        if found is None or self.best is None or not (self.best.converged and self.best.model.felt.all()):
+        """A plateau, on which some unknown has no effect, is reached again and again, and proves little."""
+        if found is None or self.best is None or not self.best.converged:
             return 0
-        return _CONFIRMATION if _tied(found, self.best) else 1
-
-    def _promising(self, rng: np.random.Generator) -> list[Array]:
-        """A few of many points around the guess: those with the best fit, among those that can move."""
-        problem = self.problem
-        count = max(_SAMPLES * _LONG_LOG // max(len(problem.misfit.measured), _LONG_LOG), 8)
-        points = sample_box(problem.box, problem.guess, problem.scales, count, rng)
-        signed = np.where(problem.guess != 0, problem.guess, problem.scales)
-        # Rate constants tend to be wrong together, by the unit of time, or each by decades of its own.
-        together = np.outer(10.0 ** np.array(_DECADES), signed)
-        apart = signed * 10 ** (rng.normal(size=points.shape) * rng.choice([0.5, 1, 3], (count, 1)))
-        points = np.vstack([together[: count // 2], apart[: count // 2], points[: count // 2]])
-        ranked = []
-        for point in np.unique(problem.box.clip(points), axis=0):
-            if (trial := problem.attempt(point, _ROUGH_RTOL)) is not None:
-                effects = np.linalg.norm(trial.jacobian, axis=0) * np.abs(point)
-                ranked.append(((effects < 1e-6 * problem.misfit.level).sum(), trial.sse, point))
-        return [point for *_, point in sorted(ranked, key=lambda entry: entry[:2])[:6]]
+        if self.best.model.undetermined.any() and explains_little(self.best.model):
+            return 0
+        return _CONFIRMATION if self.best.model.felt.all() and _tied(found, self.best) else 1
 
 
 def _tied(one: Minimum, other: Minimum) -> bool:
@@ -111,5 +139,10 @@ def _beats(new: Minimum, old: Minimum, margin: float = 1.0) -> bool:
     if _tied(new, old):
         return (new.converged, new.model.rank) > (old.converged, old.model.rank)
     worth = margin * new.trial.sse / len(new.trial.fitted)
-    sound = [each.converged and each.model.rank == len(each.trial.values) for each in (new, old)]
-    return new.trial.sse + worth * (sound[1] - (sound[0] and not sound[1])) < old.trial.sse
+    if _is_sound(old):
+        return new.trial.sse + worth < old.trial.sse
+    return new.trial.sse - worth * _is_sound(new) < old.trial.sse
+
+
+def _is_sound(minimum: Minimum) -> bool:
+    return minimum.converged and not minimum.model.undetermined.any()

@@ -19,7 +19,8 @@ from .transcription import Transcription
 MOST_UNKNOWNS = 200_000
 _DEGREE = 3
 _LEAST_INTERVALS = 30
-_SLACKS = (1.0, 1e-1, 1e-2, 1e-4)
+_EARLY_SLACKS = (1.0, 1e-1, 1e-2)
+_SLACK = 1e-4
 _MOST_HALVINGS = 4
 _SETTLED = 0.05  # standard errors
 
@@ -37,9 +38,7 @@ class Simultaneous:
         # Symbols do not pickle.
         return Simultaneous, (self._meshes, self._motions)
 
-    def descend(
-        self, problem: FitProblem, start: Array, box: Box, slack: float = _SLACKS[-1]
-    ) -> Minimum | None:
+    def descend(self, problem: FitProblem, start: Array, box: Box, slack: float = _SLACK) -> Minimum | None:
         self._transcription = program = self._transcription or Transcription(
             problem, self._meshes, self._motions
         )
@@ -58,32 +57,31 @@ class Simultaneous:
         pairs = zip(self._meshes, self._motions, meshes, strict=True)
         return Simultaneous(meshes, [old.interpolate(rows, new.times) for old, rows, new in pairs])
 
-    @property
-    def affordable(self) -> bool:
-        return sum(rows.size for rows in self._motions) <= MOST_UNKNOWNS
-
 
 def collocate(problem: FitProblem) -> Minimum | None:
     """From the guess and the measured motion. The result is unconverged if no mesh was fine enough."""
-    meshes = [_first_mesh(problem, experiment) for experiment in problem.experiments]
     size = problem.plant.equations.nx + problem.plant.equations.nz
+    most_intervals = MOST_UNKNOWNS // (size * (_DEGREE + 1))
+    if 2 * sum(len(experiment.log.edges) for experiment in problem.experiments) > most_intervals:
+        return None
+    meshes = [_first_mesh(problem, experiment) for experiment in problem.experiments]
     pairs = zip(problem.experiments, meshes, strict=True)
     method = Simultaneous(meshes, [measured_motion(problem, e, e.plant, m.times)[:, :size] for e, m in pairs])
-    found, values = None, problem.guess
-    for slack in _SLACKS if method.affordable else ():
-        found = method.descend(problem, values, problem.box, slack)
-        values = found.trial.values if found else values
-    for _ in range(_MOST_HALVINGS):
+    values = problem.guess
+    for slack in _EARLY_SLACKS:
+        early = method.descend(problem, values, problem.box, slack)
+        values = early.trial.values if early else values
+    if (found := method.descend(problem, values, problem.box)) is None:
+        return None
+    intervals = sum(mesh.intervals for mesh in meshes)
+    for _ in range(min(_MOST_HALVINGS, int(np.log2(most_intervals / intervals)))):
         method = method.halved()
-        finer = (
-            method.descend(problem, found.trial.values, problem.box) if found and method.affordable else None
-        )
-        if found is None or finer is None:
+        if (finer := method.descend(problem, found.trial.values, problem.box)) is None:
             break
         if _agree(found, finer):
             return finer
         found = finer
-    return found and Minimum(found.model, False, found.method)
+    return Minimum(found.model, False, found.method)
 
 
 def _first_mesh(problem: FitProblem, experiment: Experiment) -> Mesh:

@@ -78,7 +78,7 @@ class Transcription:
         return found.variables if found.converged else None
 
     def trial(self, problem: FitProblem, variables: Array, slack: float) -> Trial:
-        """The residuals and jumps, with their slopes while the motion adapts to the unknowns as best it can."""
+        """The residuals and jumps, with their slopes while the motion follows the unknowns."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .style import COLOURS, GREY, AxesLike, legend, name_axes, panels
@@ -25,28 +26,27 @@ def plot_fit(
     for name, values, errors in zip(headings, axes[::2], axes[1::2], strict=True):
         for number, rows in table[table["variable"] == name].groupby("experiment"):
             rows, colour = rows.sort_values(against, kind="stable"), COLOURS[(number - 1) % len(COLOURS)]
-            many = len(rows) > _MANY_POINTS
-            dots = {"color": colour, "markersize": 1.5 if many else 4, "alpha": 0.7, "rasterized": many}
-            values.plot(
+            _dots(
+                values,
                 rows[against],
                 rows["measured"],
-                "o",
-                label=f"experiment {number}" if several else "measured",
-                **dots,
+                colour,
+                f"experiment {number}" if several else "measured",
             )
+            _dots(errors, rows[against], rows["residual"], colour)
             style = "-" if joined or against == "fitted" else "+"
-            line = {
-                "color": colour if several and not many else "black",
-                "label": None if several else "fitted",
-            }
-            values.plot(rows[against], rows["fitted"], style, linewidth=1.2, **line)
-            errors.plot(rows[against], rows["residual"], "o", **dots)
+            values.plot(rows[against], rows["fitted"], style, color="black", linewidth=1, label="fitted")
         errors.axhline(0, color=GREY, linewidth=0.8)
         across = f"fitted {labels[name]}" if against == "fitted" else labels[against]
         name_axes(values, across, labels[name])
         name_axes(errors, across, headings[name])
     legend(axes[0])
     return figure
+
+
+def _dots(ax: Axes, x: pd.Series, y: pd.Series, colour: str, label: str | None = None) -> None:
+    many = len(x) > _MANY_POINTS
+    ax.plot(x, y, "o", color=colour, markersize=1.5 if many else 4, alpha=0.7, rasterized=many, label=label)
 
 
 def plot_profile(

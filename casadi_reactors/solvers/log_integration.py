@@ -24,39 +24,43 @@ _ROWS_A_CALL = 2000
 
 
 class LogIntegration:
-    """The variables ``names`` are logged, and slopes are taken along the ``varied`` positions of (x, z, p).
+    """Runs of one ``log``, with slopes along the ``varied`` positions of (x, z, p).
 
-    A point of the motion is an array whose first row is (x, z) and whose other rows are its slopes.
+    Each run starts from the mesh that the last one needed. A point of the motion is an array whose first
+    row is (x, z) and whose other rows are its slopes.
     """
 
-    def __init__(self, plant: Plant, names: tuple[str, ...], varied: Indices, rtol: float) -> None:
-        self._plant, self._names, self._rtol = plant, names, rtol
-        self._key = (names, varied.tobytes())
+    def __init__(self, plant: Plant, log: Log, varied: Indices, rtol: float) -> None:
+        self._plant, self._log, self._rtol = plant, log, rtol
+        self._key = (log.names, varied.tobytes())
+        self._parts: dict[int, Array] = {}
         x_scales, z_scales, _ = plant.split(plant.scales)
         self._scales = np.concatenate([x_scales, _ALGEBRAIC_SLACK * z_scales])
         self._seeds = np.asarray(varied[:, None] == np.arange(len(plant.vector)), dtype=float)
 
-    def run(self, log: Log, vector: Array) -> tuple[Array, Array]:
-        """From (x, z, p) = ``vector``: [edge, (x, z)], and the slopes [edge, x, varied]."""
-        size = len(self._scales)
+    def run(self, vector: Array) -> Array:
+        """The point at each edge of the log, from (x, z, p) = ``vector``. Only x is sure to be accurate."""
+        log, size = self._log, len(self._scales)
         start = np.vstack([consistent(self._plant.at(vector)).vector, self._seeds])
         reached, p = [start[None, :, :size] / self._scales], start[:, size:]
         explicit = not self._plant.equations.nz
         for first in range(0, len(log.edges) - 1, _ROWS_A_CALL):
-            part = slice(first, first + _ROWS_A_CALL + 1)
-            edges, held, latest = log.edges[part] - log.edges[first], log.held[part], reached[-1][-1]
-            points = self._runge_kutta().run(edges, held, latest, p[0], self._rtol) if explicit else None
-            explicit = points is not None
-            reached.append(self._run_implicit(edges, held, latest, p) if points is None else points)
-        motion = np.concatenate(reached) * self._scales
-        return motion[:, 0], motion[:, 1:, : self._plant.equations.nx].transpose(0, 2, 1)
+            rows = slice(first, first + _ROWS_A_CALL + 1)
+            stretch = (log.edges[rows] - log.edges[first], log.held[rows], reached[-1][-1])
+            parts = self._parts.pop(first, None)
+            if explicit and (found := self._runge_kutta().run(*stretch, p[0], self._rtol, parts)):
+                points, self._parts[first] = found
+            else:
+                points, explicit = self._run_implicit(*stretch, p), False
+            reached.append(points)
+        return np.asarray(np.concatenate(reached) * self._scales)
 
     def _dae(self) -> dict[str, ca.SX]:
         """In scaled variables, with the logged values as ``u``."""
         equations = self._plant.equations
         x, z = ca.SX.sym("x", equations.nx), ca.SX.sym("z", equations.nz)
-        u, p = ca.SX.sym("u", len(self._names)), ca.SX(equations.p)
-        for row, name in enumerate(self._names):
+        u, p = ca.SX.sym("u", len(self._log.names)), ca.SX(equations.p)
+        for row, name in enumerate(self._log.names):
             p[self._plant.index(name) - len(self._scales)] = u[row]
         x_scales, z_scales = map(ca.DM, np.split(self._scales, [equations.nx]))
         ode, alg, _ = equations.function(x * x_scales, z * z_scales, p)
@@ -71,7 +75,7 @@ class LogIntegration:
     def _run_implicit(self, edges: Array, held: Array, start: Array, p: Array) -> Array:
         nx, rows = self._plant.equations.nx, len(start)
         jumps = np.flatnonzero(np.append(True, np.diff(held[:-1], axis=0).any(axis=1)))
-        inputs = np.zeros((len(jumps), rows, len(self._names)))
+        inputs = np.zeros((len(jumps), rows, len(self._log.names)))
         inputs[:, 0] = held[jumps]
         arguments = {"x0": start[:, :nx], "z0": start[:, nx:], "p": p, "u": inputs}
         with guarded():

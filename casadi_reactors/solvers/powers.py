@@ -24,7 +24,9 @@ def with_safe_powers(plant: Plant) -> Plant:
 
 def _safe(equations: Equations) -> Equations:
     code = equations.function
-    if _POWERS.isdisjoint(map(code.instruction_id, range(code.n_instructions()))):
+    operations = set(map(code.instruction_id, range(code.n_instructions())))
+    # A call to another function, such as a look-up table, cannot be replayed.
+    if _POWERS.isdisjoint(operations) or ca.OP_CALL in operations:
         return equations
     arguments = [equations.x, equations.z, equations.p]
     function = ca.Function("plant", arguments, _replayed(code, arguments), code.name_in(), code.name_out())

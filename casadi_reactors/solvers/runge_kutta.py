@@ -1,4 +1,4 @@
-"""An ODE and its slopes by the explicit pair of Dormand and Prince (1980), on a mesh that is checked afterwards.
+"""An ODE and its slopes by the explicit pair of Dormand and Prince (1980), on a checked mesh.
 
 One step is one flat expression, which costs a tenth of a step of CasADi's integrators. A mesh that is too
 coarse is split where its error is too large, and run again. A stiff plant would need too many steps.
@@ -21,7 +21,9 @@ _MOST_STEPS_A_ROW = 12
 _SPARE_STEPS = 1200
 _MOST_PASSES = 6
 _MOST_PARTS = 8
-_SLOPE_SLACK = 30.0
+_MARGIN = 1.4
+_PESSIMISM = 10.0  # the estimate is of the error of order four, while the step is of order five
+_SLOPE_SLACK = 10.0
 
 
 class RungeKutta:
@@ -33,26 +35,34 @@ class RungeKutta:
         motions = ca.SX.sym("motions", x.numel(), seeds.shape[1])
         slopes = ca.mtimes(ca.jacobian(ode, x), motions) + ca.mtimes(ca.jacobian(ode, p), ca.sparsify(seeds))
         rates = ca.Function(
-            "rates", [ca.horzcat(x, motions), dae["u"], p], [ca.densify(ca.horzcat(ode, slopes))]
+            "rates", [ca.horzcat(x, motions), dae["u"], p], [ca.cse(ca.densify(ca.horzcat(ode, slopes)))]
         )
         self._steps = _step(rates).mapaccum("steps", _STEPS_A_CALL)
 
     @np.errstate(all="ignore")
-    def run(self, edges: Array, held: Array, start: Array, p: Array, rtol: float) -> Array | None:
-        """[edge after the first, value or slope, state]; ``None`` if no affordable mesh is fine enough."""
+    def run(
+        self, edges: Array, held: Array, start: Array, p: Array, rtol: float, parts: Array | None = None
+    ) -> tuple[Array, Array] | None:
+        """``parts`` is a guess of the steps that each interval needs. ``None`` means that they are too many.
+
+        Returns:
+            The points [edge after the first, value or slope, state], and ``parts`` for a similar run.
+        """
         mesh = Mesh(edges)
-        parts = np.ceil(_LEAST_STEPS * mesh.lengths / np.ptp(edges))
+        parts = np.ceil(_LEAST_STEPS * mesh.lengths / np.ptp(edges)) if parts is None else parts
         for _ in range(_MOST_PASSES):
+            mesh = mesh.split(parts.astype(np.intp))
+            intervals = np.searchsorted(edges, mesh.edges[:-1], side="right") - 1
+            reached, errors = self._march(mesh.lengths, held[intervals], start, p)
+            excess = _relative(errors, reached) / (_PESSIMISM * rtol)
+            # With this margin, steps that are just within the tolerance do not fail next time.
+            needed = np.fmin(_MARGIN * excess**0.2, _MOST_PARTS)
+            if (excess <= 1).all():
+                ends = reached[np.searchsorted(mesh.edges, edges[1:]) - 1]
+                return ends, np.ceil(np.bincount(intervals, needed)).clip(1)
+            parts = np.ceil(needed).clip(1)
             if parts.sum() > _MOST_STEPS_A_ROW * len(edges) + _SPARE_STEPS:
                 break
-            mesh = mesh.split(parts.astype(np.intp))
-            inputs = held[np.searchsorted(edges, mesh.edges[:-1], side="right") - 1]
-            reached, errors = self._march(mesh.lengths, inputs, start, p)
-            excess = _relative(errors, reached) / rtol
-            if (excess <= 1).all():
-                return reached[np.searchsorted(mesh.edges, edges[1:]) - 1]
-            # Steps just within the tolerance are split too, or they would fail in the next pass.
-            parts = np.ceil(np.fmin(1.5 * excess**0.2, _MOST_PARTS)).clip(1)
         return None
 
     def _march(self, lengths: Array, inputs: Array, start: Array, p: Array) -> tuple[Array, Array]:
@@ -92,9 +102,9 @@ def _step(rates: ca.Function) -> ca.Function:
     length = ca.SX.sym("length")
     stages = ca.SX(x.numel(), 0)
     for weights in (*RK45.A, RK45.B):
-        increment = ca.mtimes(stages, ca.sparsify(ca.DM(weights[: stages.shape[1]]))) if stages.numel() else 0
+        increment = ca.mtimes(stages, ca.DM(weights[: stages.shape[1]].tolist())) if stages.numel() else 0
         end = ca.vec(x) + length * increment
         stages = ca.horzcat(stages, ca.vec(rates(ca.reshape(end, *x.shape), u, p)))
-    error = length * ca.mtimes(stages, ca.sparsify(ca.DM(RK45.E)))
+    error = length * ca.mtimes(stages, ca.DM(RK45.E.tolist()))
     given = ca.vertcat(length, u, p)
-    return ca.Function("step", [ca.vec(x), given], [end, ca.densify(error)], {"cse": True})
+    return ca.Function("step", [ca.vec(x), given], [end, ca.densify(error)])

@@ -1,0 +1,122 @@
+"""Bad input, failures, and what a result offers."""
+
+import json
+import pickle
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pytest
+
+import casadi_reactors as cr
+from casadi_reactors.studies.problem import read_problem
+from casadi_reactors.studies.runner import run_problem
+from tests.conftest import ROOT
+from tests.fitting.models import line, line_data, series, series_data, simulated
+from tests.fitting.nist import correlation
+from tests.reference_plants import cooled_cstr
+
+RATES = ["k1", "k2"]
+DATA = series_data(np.arange(0.0, 31, 2), noise=0.005)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"estimate": ["K1"]}, "Did you mean 'k1'"),
+        ({"estimate": []}, "The parameters are: k1, k2"),
+        ({"measured": ["k1"]}, "cannot be measured"),
+        ({"data": DATA.drop(columns="B"), "measured": ["A", "B"]}, "no column 'B'.*The columns are: time, A"),
+        ({"data": DATA.drop(columns="time")}, "no column 'time'"),
+        ({"data": DATA.assign(B=np.nan), "measured": ["A", "B"]}, "column 'B' holds no numbers"),
+        ({"data": DATA.iloc[::-1]}, "time runs backwards"),
+        ({"data": DATA.iloc[3:4], "measured": ["A"]}, "fewer points than parameters: 1 measured"),
+        ({"data": DATA.rename(columns={"A": "A [kg]"})}, r"column 'A \[kg\]'.*mol/L"),
+        ({"data": []}, "empty list"),
+        ({"columns": {"a": "A"}}, "Did you mean 'A'"),
+        ({"sigma": {"A": 0.1}}, "no standard deviation for B"),
+        ({"sigma": {"A": 0.1, "B": 0.0}}, "sigma of B must be a positive"),
+        ({"residuals": "logarithm"}, "Did you mean 'log'"),
+        ({"residuals": "log", "data": series_data([0, 1, 2])}, "row 0, column 'B' is not positive"),
+        ({"loss": "hubert"}, "Did you mean 'huber'"),
+        ({"initial": [{}, {}]}, "2 entries, but there are 1"),
+        ({"start": 99}, "before the start"),
+        ({"measured": {"A": "2*B"}}, "must follow from the data alone"),
+    ],
+)
+def test_bad_input_names_its_place(arguments, message):
+    with pytest.raises(cr.InputError, match=message):
+        cr.fit(series(), **{"data": DATA, "estimate": RATES} | arguments)
+
+
+def test_a_correlation_needs_a_column_to_drive_it():
+    with pytest.raises(cr.InputError, match=r"no column 'x'.*The columns are: y, flow"):
+        cr.fit(line(), line_data().rename(columns={"x": "flow"}), ["slope"])
+
+
+def test_rows_without_an_input_are_reported():
+    data = line_data()
+    data.loc[4, "x"] = np.nan
+    with pytest.warns(UserWarning, match="row 4, column 'x' is empty.*1 of 12"):
+        result = cr.fit(line(), data, ["slope", "offset"])
+    assert result.sse == pytest.approx(cr.fit(line(), data.dropna(), ["slope", "offset"]).sse)
+
+
+def test_mixed_units_warn_unless_sigma_weighs_them():
+    plant = cooled_cstr().replace(c=0.9, T=320.0, T_c=295.0)
+    data = simulated(plant, np.linspace(0, 3, 40), {"c": 0.01, "T": 0.5})
+    with pytest.warns(UserWarning, match="units differ"):
+        cr.fit(plant, data, ["k0"])
+    in_words = cr.fit(plant, data, ["k0"], sigma={"c": "10 mmol/L", "T": "0.5 degC"})
+    assert in_words.sse == pytest.approx(cr.fit(plant, data, ["k0"], sigma={"c": 0.01, "T": 0.5}).sse)
+
+
+def test_a_model_that_is_nowhere_a_number_names_the_row():
+    plant = correlation(lambda x, b1: b1 * ca.log(x - 2), [1.0])
+    with pytest.raises(cr.SolveError, match="row 0, column 'y' it gives nan"):
+        cr.fit(plant, line_data(), ["b1"])
+
+
+def test_a_fit_that_is_stopped_by_a_jump_in_the_model_is_no_answer():
+    plant = correlation(lambda x, b1: ca.if_else(b1 < 1, b1, -5) * x, [0.5])
+    with pytest.raises(cr.SolveError, match="stopped short of a minimum") as caught:
+        cr.fit(plant, line_data(), ["b1"], starts=2)
+    assert caught.value.partial["b1"] == pytest.approx(1.0)
+
+
+def test_a_second_minimum_that_fits_as_well_is_named():
+    plant = correlation(lambda x, b1: (b1 - 2) ** 2 * x, [3.0])
+    result = cr.fit(plant, pd.DataFrame({"x": [1, 2, 3.0], "y": [1.1, 1.9, 3.0]}), ["b1"], starts=10)
+    assert result["b1"] > 2
+    assert f"Other values fit equally well: b1 = {4 - result['b1']:.4g}" in repr(result)
+
+
+def test_results_pickle_print_plot_and_become_json():
+    result = pickle.loads(pickle.dumps(cr.fit(series(), [DATA, DATA], [*RATES, "A"])))
+    assert json.loads(json.dumps(result.to_dict()))["estimates"]["A[2]"] == result["A[2]"]
+    assert result.sse == pytest.approx((result.residuals["residual"] ** 2).sum())
+    labels = [axes.get_ylabel() for axes in result.plot().axes]
+    assert labels == ["A [mol/L]", "residual [mol/L]", "B [mol/L]", "residual [mol/L]"]
+    for other, across in ((result.profile("k1"), "k1 [1/min]"), (result.predict(DATA), "time [min]")):
+        assert pickle.loads(pickle.dumps(other)).plot().axes[0].get_xlabel() == across
+        assert json.dumps(other.to_dict(), allow_nan=False) and "<p>" in other._repr_html_()
+
+
+def test_a_problem_file_fits_several_files(tmp_path):
+    for name, A0 in (("low", 1.0), ("high", 2.0)):
+        series_data(np.arange(0.0, 20, 2), A0).to_csv(tmp_path / f"{name}.csv", index=False)
+    (tmp_path / "model.py").write_text("from tests.fitting.models import series as build\n")
+    (tmp_path / "study.toml").write_text(
+        'plant = "model.py:build"\n[fit]\ndata = ["low.csv", { path = "high.csv", decimal = "." }]\n'
+        'estimate = ["k1", "k2"]\nvalues = { k1 = 1.0 }\ninitial = { A = "first" }\n'
+    )
+    result = run_problem(read_problem(tmp_path / "study.toml")).results["fit"]
+    np.testing.assert_allclose(result.estimates, [0.3, 0.1], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_bundled_plant_test_gives_back_its_parameters():
+    result = run_problem(read_problem(ROOT / "problems" / "copolymer_fit.toml")).results["fit"]
+    truth = [cr.plants.copolymer(wall="jacket")[name] for name in result.estimates.index]
+    assert (abs(result.estimates - truth) < 2 * result.stderr).all()
+    assert result.s == pytest.approx(1.0, abs=0.15)

@@ -1,0 +1,83 @@
+"""Plants on which single shooting runs away."""
+
+import pickle
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pytest
+
+import casadi_reactors as cr
+from tests.fitting.models import simulated
+from tests.reference_plants import cooled_cstr
+
+
+def test_the_problem_of_bulirsch_and_bock():
+    """x = sin(πt) solves it, beside a mode that grows as exp(60 t)."""
+    b = cr.PlantBuilder("notorious")
+    x, v, t, p = b.state("x", 0.0), b.state("v", np.pi), b.state("clock", 0.0), b.parameter("p", 1.0)
+    b.ode(x, v)
+    b.ode(v, 60**2 * x - (60**2 + p**2) * ca.sin(p * t))
+    b.ode(t, 1)
+    times = np.linspace(0, 1, 11)
+    result = cr.fit(b.build(), pd.DataFrame({"time": times, "x": np.sin(np.pi * times)}), ["p"])
+    assert result.method == "collocation"
+    assert result["p"] == pytest.approx(np.pi, rel=1e-5)
+
+
+def unstable_lag(growth, gain):
+    b = cr.PlantBuilder("unstable lag")
+    x = b.state("x", 0.1)
+    b.ode(x, b.parameter("growth", growth) * x + b.parameter("gain", gain) * b.input("u", 0.0))
+    return b.build()
+
+
+@pytest.mark.slow
+def test_a_closed_loop_log_has_the_errors_of_its_bounded_solution():
+    """Backwards in time the plant is stable, so its end state is the third unknown of an ordinary fit."""
+    x, rows, rng = 0.1, [], np.random.default_rng(0)
+    for row in range(200):
+        u = -2 * x + np.sign(np.sin(row / 15))
+        rows.append((row / 10, x + rng.normal(0, 0.01), u))
+        x = np.exp(0.2) * x + np.expm1(0.2) / 2 * 1.5 * u
+    log = pd.DataFrame(rows, columns=["time", "x", "u"])
+    backwards = pd.DataFrame({"time": log["time"], "x": log["x"].to_numpy()[::-1]})
+    backwards["u"] = np.roll(log["u"].to_numpy()[::-1], -1)
+
+    result = cr.fit(unstable_lag(-1, 1), log, ["growth", "gain", "x"])
+    exact = cr.fit(unstable_lag(-1, -1), backwards, ["growth", "gain", "x"])
+    assert (result.method, exact.method) == ("collocation", "single shooting")
+    np.testing.assert_allclose(result.estimates[:2], -exact.estimates[:2], rtol=1e-5)
+    np.testing.assert_allclose(result.stderr[:2], exact.stderr[:2], rtol=1e-3)
+    interval = pickle.loads(pickle.dumps(result)).profile("growth").interval
+    np.testing.assert_allclose(interval, result.intervals.loc["growth"], rtol=1e-4)
+
+
+def test_a_guess_that_blows_up_before_the_last_row():
+    def prey_and_predator(*rates):
+        b = cr.PlantBuilder("Lotka-Volterra")
+        x, y = b.state("x", 0.4), b.state("y", 1.0)
+        k1, k2, k3, k4 = (b.parameter(f"k{i}", rate) for i, rate in enumerate(rates, start=1))
+        b.ode(x, -k1 * x + k2 * x * y)
+        b.ode(y, k3 * y - k4 * x * y)
+        return b.build()
+
+    truth = [1, 1, 1, 0.1]
+    data = simulated(prey_and_predator(*truth), np.linspace(0, 10, 21), {"x": 0.05, "y": 0.05})
+    result = cr.fit(prey_and_predator(0.5, 0.5, 0.5, -0.2), data, ["k1", "k2", "k3", "k4"])
+    assert (abs(result.estimates - truth) < 3 * result.stderr).all()
+    assert result.s == pytest.approx(0.05, rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_dae_held_at_its_unstable_state():
+    plant, rows, rng = cooled_cstr(), [], np.random.default_rng(0)
+    for row in range(200):
+        T_c = 300 - 8 * (plant["T"] - 350 - 2 * np.sin(row / 12))
+        rows.append((row / 20, plant["T"] + rng.normal(0, 0.05), T_c))
+        plant = plant.replace(cr.simulate(plant.replace(T_c=T_c), [0, 0.05], rtol=1e-11).final)
+    log = pd.DataFrame(rows, columns=["time", "T", "T_c"])
+    result = cr.fit(cooled_cstr().replace(k0=5e10, T_e=345), log, ["k0", "T_e", "c"])
+    assert result.method == "collocation"
+    assert (abs(result.estimates - [7.2e10, 350, 0.5]) < 3 * result.stderr).all()
+    assert result.s == pytest.approx(0.05, rel=0.15)
