@@ -23,7 +23,7 @@ _OPTIONS = IPOPT_OPTIONS | {
     "ipopt.acceptable_tol": 1e-7,
 }
 _FROM_AFAR = {"ipopt.mu_strategy": "adaptive", "ipopt.bound_push": 1e-3, "ipopt.bound_frac": 1e-3}
-_FROM_NEARBY = {"ipopt.mu_init": 1e-6}
+_FROM_NEARBY = {"ipopt.mu_init": 1e-6, "ipopt.max_iter": 100}
 _WIDE, _NARROW = 1e-2, (1e-3, 3e-5, 1e-6)  # over which kinks are rounded
 _UNCHANGED = 1e-5
 _LEEWAY = 1e-7  # of a size

@@ -47,7 +47,7 @@ class GainSpace:
     def symbolic_gains(self, coordinates: ca.MX) -> Any:
         return ca.DM(self._units) * ca.sinh(coordinates)
 
-    def around(self, gains: Array, radius: float) -> Box:
+    def around(self, gains: Array, radius: float | Array) -> Box:
         """The coordinates within ``radius`` of those of ``gains``, and within the ranges."""
         centre, whole = self.coordinates(gains), Box(*map(self.coordinates, (self.box.lower, self.box.upper)))
         return Box(whole.clip(centre - radius), whole.clip(centre + radius))
@@ -60,7 +60,9 @@ class GainSpace:
 
     def samples(self, count: int, rng: np.random.Generator) -> Array:
         """Gains over the whole of the ranges, one set a row: half of them spread evenly over the decades."""
-        decades = self.around(self.start, np.log(1e4))
+        # On an open range the loop's own gain tells the size to expect, unless it is zero.
+        guided = np.isinf(self.box.upper - self.box.lower) & (self.start != 0)
+        decades = self.around(self.start, np.log(np.where(guided, 1e4, 1e18)))
         middle = (decades.lower + decades.upper) / 2
         spread = self.gains(sample_box(decades, middle, np.ones(len(middle)), count // 2, rng))
         return np.vstack([spread, sample_box(self.box, self.start, self._sizes, count - count // 2, rng)])

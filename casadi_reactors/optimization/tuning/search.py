@@ -21,7 +21,8 @@ _STAGES = ((5e-3, 1e-2), (5e-4, 1e-3), (_FINE, 1e-4))
 _WIDEST_RADIUS, _NARROWEST_RADIUS = 3.0, 0.02
 _MOST_STEPS = 30
 _SAME_COST = 1e-5
-_FORESEEN = 0.05  # the error in a step's cost, and its excess, up to which its mesh was good
+_SLIGHT = 0.05
+_PATIENCE = 6  # steps in a row that find nothing better
 
 
 def search(problem: TuningProblem, seed: int) -> Trial:
@@ -62,32 +63,31 @@ def _screen(problem: TuningProblem, seed: int) -> Trial:
 
 def _descend(problem: TuningProblem, trial: Trial, limits_only: bool) -> tuple[Trial, bool]:
     """The best trial reached, and whether it is where IPOPT converged on a mesh that is true."""
-    best, radius, stage = trial, _WIDEST_RADIUS, 0
+    best, radius, stage, fruitless = trial, _WIDEST_RADIUS, 0, 0
     for _ in tracked(range(_MOST_STEPS), "Tuning"):
         step = improve(problem, trial, radius, _STAGES[stage][1], limits_only)
         arrived = step.converged and not step.confined
-        reached = problem.trial(step.gains, _STAGES[min(stage + arrived, len(_STAGES) - 1)][0])
-        best = min(best, reached, key=lambda each: each.rank)
+        next_stage = min(stage + arrived, len(_STAGES) - 1)
+        reached = problem.trial(step.gains, _STAGES[next_stage][0])
+        best, fruitless = (reached, 0) if reached.rank < best.rank else (best, fruitless + 1)
         if limits_only and (best.feasible or (arrived and stage > 0 and best.excess > 0.99 * trial.excess)):
             return best, True
         if arrived and not limits_only and _settled(step, trial, reached, best, stage):
             return reached, True
-        if reached.rank < trial.rank or (not limits_only and _foreseen(step, reached)):
-            stage = min(stage + arrived, len(_STAGES) - 1)
-            trial, radius = reached, min(radius * (2 if step.converged else 0.5), _WIDEST_RADIUS)
+        if reached.rank < trial.rank or (not limits_only and _promising(step, trial, reached)):
+            trial, stage = reached, next_stage
+            radius = min(radius * (2 if step.converged else 0.5), _WIDEST_RADIUS)
         else:
             radius /= 4
-        if radius < _NARROWEST_RADIUS:
+        if radius < _NARROWEST_RADIUS or fruitless > _PATIENCE:
             break
     return best, False
 
 
-def _foreseen(step: Step, reached: Trial) -> bool:
-    return (
-        step.converged
-        and reached.excess < _FORESEEN
-        and math.isclose(step.cost, reached.cost, rel_tol=_FORESEEN)
-    )
+def _promising(step: Step, before: Trial, reached: Trial) -> bool:
+    """A step may pass a limit slightly, or cost a little more, and still be the place for the next mesh."""
+    as_foreseen = math.isclose(step.cost, reached.cost, rel_tol=_SLIGHT)
+    return step.converged and reached.excess < _SLIGHT and (as_foreseen or reached.cost < before.cost)
 
 
 def _settled(step: Step, before: Trial, reached: Trial, best: Trial, stage: int) -> bool:
