@@ -39,6 +39,9 @@ def panels(count: int = 1, ax: AxesLike = None, columns: int | None = None) -> t
     for each in axes:
         if not each.has_data():
             each.set_prop_cycle(color=COLOURS)
+        if each.get_xscale() == "linear":
+            # Long labels would run into each other on a narrow panel.
+            each.ticklabel_format(axis="x", scilimits=(-2, 5), useOffset=False)
         each.grid(alpha=0.25)
         each.spines[["top", "right"]].set_visible(False)
     root: Any = axes[0].figure
