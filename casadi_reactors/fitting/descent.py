@@ -21,6 +21,7 @@ _ARRIVED = 1e-5
 _SETTLED = 1e-3
 _NEAR = 0.1
 _FINAL_STEPS = 40
+_TOLERANCES = {"ftol": 1e-12, "xtol": 1e-12, "gtol": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,16 +94,7 @@ class _Round:
             # allowed to lie on a bound, from which it would be moved by a hair.
             bounds = (np.minimum(ends[0], -1e-9), np.maximum(ends[1], 1e-9))
             start = np.zeros(self._free.sum())
-            least_squares(
-                self._residuals,
-                start,
-                self._jacobian,
-                bounds,
-                ftol=1e-12,
-                xtol=1e-12,
-                gtol=None,
-                max_nfev=trials,
-            )
+            least_squares(self._residuals, start, self._jacobian, bounds, max_nfev=trials, **_TOLERANCES)
         return self.best
 
     def _coordinates(self, values: Array) -> Array:
@@ -127,9 +119,8 @@ class _Round:
 
     def _jacobian(self, _: Array) -> Array:
         """SciPy asks for it only where it has just asked for the residuals."""
-        return (self._latest.jacobian * np.where(self._logged, self._latest.values, self._sizes))[
-            :, self._free
-        ]
+        stretches = np.where(self._logged, self._latest.values, self._sizes)
+        return (self._latest.jacobian * stretches)[:, self._free]
 
 
 def _finished(model: LinearModel, box: Box) -> LinearModel:

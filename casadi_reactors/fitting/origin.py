@@ -26,9 +26,7 @@ def search_from_likely_start(
     late = [experiment for experiment in problem.experiments if experiment.log.start > 0]
     if not (problem.dynamic and late):
         return search(problem), []
-    experiments = [
-        experiment.started_at(min(experiment.log.start, 0.0)) for experiment in problem.experiments
-    ]
+    experiments = [each.started_at(0.0) if each in late else each for each in problem.experiments]
     from_zero = dataclasses.replace(problem, experiments=experiments)
     expected, other = (from_zero, problem) if all(map(_counts_from_zero, late)) else (problem, from_zero)
     chosen = search(expected)
@@ -36,12 +34,10 @@ def search_from_likely_start(
         chosen = search(other)
 
     first = format_quantity(late[0].log.start, problem.plant.time_unit, digits=6)
-    taken, remedy = (
-        ("t = 0", 'start="first"') if chosen.problem.experiments is experiments else ("that row", "start=0")
-    )
-    return chosen, [
-        f"The first row is at t = {first}. The run starts at {taken}; {remedy} would change that."
-    ]
+    began_at_zero = chosen.problem.experiments is experiments
+    taken, remedy = ("t = 0", 'start="first"') if began_at_zero else ("that row", "start=0")
+    note = f"The first row is at t = {first}. The run starts at {taken}; {remedy} would change that."
+    return chosen, [note]
 
 
 def _counts_from_zero(experiment: Experiment) -> bool:

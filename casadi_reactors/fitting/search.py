@@ -21,6 +21,7 @@ _FIRST_ROUNDS = 2
 _BRIEF_ROUNDS = 4
 _ROUGH_FIT = 0.05  # unexplained; a stable model may be the best imitation of an unstable plant
 _SAME = 1e-5
+_APART = 0.2
 
 
 def find_minimum(problem: FitProblem, starts: int | None, seed: int) -> "Search":
@@ -57,16 +58,16 @@ class Search:
         return self
 
     def twins(self) -> list[Array]:
-        """The values at other minima that fit as well as the best, whose own minimum is an isolated one."""
+        """The values at separate minima that fit as well as the best."""
         best = self.best
         if best is None or best.model.undetermined.any():
             return []
         tied = (each.trial.values for each in self.found if each and each.converged and _tied(each, best))
-        return [
-            values for values in tied if (np.abs(values - best.trial.values) > 0.2 * best.model.sizes).any()
-        ]
+        apart = _APART * best.model.sizes
+        return [values for values in tied if (np.abs(values - best.trial.values) > apart).any()]
 
     def _is_open(self) -> bool:
+        """Whether it is worth looking further."""
         return self.best is None or not self.best.converged or is_doubtful(self.best.model)
 
     def _is_hopeless(self, share: float = 0.25) -> bool:
@@ -82,11 +83,11 @@ class Search:
     def _descend(self, start: Array, rounds: int) -> Minimum | None:
         """Runs are costly, so only the best descent of a plant with states is followed to its end."""
         to_beat = self.best.trial.sse if self.best and self.best.converged else np.inf
-        return Shooting(to_beat, rounds if self.problem.dynamic else None).descend(
-            self.problem, start, self.problem.box
-        )
+        shooting = Shooting(to_beat, rounds if self.problem.dynamic else None)
+        return shooting.descend(self.problem, start, self.problem.box)
 
     def _go_on(self, rounds: int | None) -> None:
+        """Continue the best descent if it was cut short."""
         best, problem = self.best, self.problem
         if best and not best.converged and problem.dynamic and not self._is_collocated():
             self.best = Shooting(rounds=rounds).descend(problem, best.trial.values, problem.box)
@@ -97,13 +98,8 @@ class Search:
         if found is None:
             return
         shot = Shooting(rounds=2).descend(problem, found.trial.values, problem.box)
-        if shot is None or not runs_away(problem, found.trial.values):
-            self._offer(shot or found)
-        else:
-            holds = (
-                shot.converged and shot.model.rank >= found.model.rank and not _beats(found, shot, margin=10)
-            )
-            self._offer(shot if holds else found)
+        stable = not runs_away(problem, found.trial.values)
+        self._offer(shot if shot and (stable or _holds(shot, found)) else found)
 
     def _widen(self) -> None:
         waiting = promising_starts(self.problem, np.random.default_rng(self.seed))
@@ -142,6 +138,11 @@ def _beats(new: Minimum, old: Minimum, margin: float = 1.0) -> bool:
     if _is_sound(old):
         return new.trial.sse + worth < old.trial.sse
     return new.trial.sse - worth * _is_sound(new) < old.trial.sse
+
+
+def _holds(shot: Minimum, collocated: Minimum) -> bool:
+    """Growing errors show in shooting as a worse fit, or as a rank that is lost."""
+    return shot.converged and shot.model.rank >= collocated.model.rank and not _beats(collocated, shot, 10)
 
 
 def _is_sound(minimum: Minimum) -> bool:
