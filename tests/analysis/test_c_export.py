@@ -82,7 +82,8 @@ def test_two_blocks_link_into_one_program(tmp_path):
     sources = [cr.export_c(controller(), tmp_path / "pi.c"), cr.export_c(observer(), tmp_path / "eye.c")]
     (tmp_path / "main.c").write_text(
         '#define pi_HEADER\n#include "pi.c"\n#define eye_HEADER\n#include "eye.c"\n'
-        "int main(void) { double a[pi_MEMORY], b[eye_MEMORY]; pi_start(a); eye_start(b); return b[1] != 350; }\n"
+        "int main(void) { double a[pi_MEMORY], b[eye_MEMORY]; pi_start(a); eye_start(b);\n"
+        "return b[1] != 350; }\n"
     )
     subprocess.run([*GCC, tmp_path / "main.c", *sources, "-lm", "-o", tmp_path / "main"], check=True)
     assert subprocess.run([tmp_path / "main"]).returncode == 0

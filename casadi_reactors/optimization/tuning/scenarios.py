@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...data.units import to_number
 from ...errors import InputError, listing
+from ...model.connection import SENSOR_ERROR
 from ...model.plant import Plant, Point
 from ...model.signals import Drive, Piecewise, SignalLike, varies
 from ...model.variables import GIVEN_ROLES
@@ -105,7 +106,8 @@ def _noise_signals(
     times = period * np.arange(math.ceil(horizon / period - 1e-9), dtype=np.float64)
     signals = {}
     for sensed, deviation in noise.items():
-        target = f"noise.{sensed}" if f"noise.{sensed}" in plant else sensed
+        plant.variable(sensed)
+        target = SENSOR_ERROR + sensed if SENSOR_ERROR + sensed in plant else sensed
         if plant.variable(target).role not in GIVEN_ROLES:
             raise InputError(f"No block reads {sensed}, so noise on it would have no effect.")
         if not 0 <= to_number(deviation, "", f"the noise on {sensed}") < np.inf:
