@@ -40,7 +40,8 @@ class Summary:
         for caption, cells in self._cells():
             parts += [f"<p>{html.escape(caption)}</p>", cells.to_html(border=0, max_rows=_MOST_ROWS)]
         parts += [f"<p><em>{html.escape(note)}</em></p>" for note in self.notes]
-        return "\n".join(parts)
+        # Between two dollar signs, Jupyter would see a formula.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def _cells(self) -> list[tuple[str, pd.DataFrame]]:
         return [

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.units import format_quantity, label
+from ..data import units
 from ..errors import unknown_name
 from ..model.connection import COMMAND, SET_POINT
 from ..model.plant import Plant
@@ -99,27 +99,33 @@ class Run(Result):
 
     def summary(self) -> Summary:
         start, end = self.table.index[[0, -1]]
-        span = f"{format_quantity(start)} to {format_quantity(end, self.plant.time_unit)}"
-        tables = {"Values": self._extremes()}
+        span = f"{units.format_quantity(start)} to {units.format_quantity(end, self.plant.time_unit)}"
+        values, saturated = self._extremes(), self.time_saturated
+        moving = (values["min"] < values["max"]) | values.index.isin(self.plant.names("state"))
+        telling = moving & ~values.index.str.contains(".", regex=False)  # not a block's inner variables
+        tables = {"Values": values[telling] if telling.any() else values}
         if not (performance := self.performance).empty:
-            tables |= {"Control": performance, "Limits": self.time_saturated.to_frame()}
+            tables |= {"Control": performance, "On a limit": saturated[saturated > 0].to_frame()}
         return Summary(f"Run of {self.plant.name} from {span}", tables, self.notes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         labels = self._labels()
         return {"run": self.table.rename(columns=labels).rename_axis(labels["time"])}
 
-    def plot(self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None) -> "Figure":
+    def plot(
+        self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None, *, label: str = ""
+    ) -> "Figure":
         """One panel for each of ``names``, with its set point and estimate, on the axes ``ax`` if given.
 
-        The default is the states and whatever drives them.
+        The default is the states and whatever drives them. To compare runs, give each a ``label`` and the
+        axes of the first: ``other.plot(names, figure.axes, label="tuned")``.
         """
         from ..plots.series import plot_series
 
         names = [names] if isinstance(names, str) else names or self._main_names()
         groups = [[name, *(name + end for end in _COMPANIONS if name + end in self)] for name in names]
         table = pd.DataFrame({name: self[name] for group in groups for name in group})
-        return plot_series(table, groups, self._labels(), ax)
+        return plot_series(table, groups, self._labels(), ax, label)
 
     def _record(self) -> Mapping[str, Any]:
         record = {
@@ -152,9 +158,9 @@ class Run(Result):
 
     def _labels(self) -> dict[str, str]:
         labels = {
-            name: label(name, self.plant.unit_of(name)) for name in (*self.plant.variables, *self.table)
+            name: units.label(name, self.plant.unit_of(name)) for name in (*self.plant.variables, *self.table)
         }
-        return labels | {"time": label("time", self.plant.time_unit)}
+        return labels | {"time": units.label("time", self.plant.time_unit)}
 
     def _main_names(self) -> list[str]:
         """States, then what moves. A block's inner variables have dotted names and are left out."""

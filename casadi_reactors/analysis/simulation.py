@@ -95,11 +95,12 @@ def simulate(
 def read_times(times: ArrayLike) -> Array:
     """``times`` as an array, once they are finite and rising."""
     try:
-        array = np.array(times, dtype=float)
+        # A duration or a date would turn into its count of ticks.
+        array = np.empty(0) if np.asarray(times).dtype.kind in "mM" else np.array(times, dtype=float)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim != 1 or not array.size or not np.isfinite(array).all():
-        raise InputError("times must be a sequence of finite numbers, such as np.linspace(0, 10, 101).")
+        raise InputError("times must be finite numbers in the plant's unit, such as np.linspace(0, 10, 101).")
     for position in np.flatnonzero(np.diff(array) <= 0)[:1]:
         raise InputError(f"times must rise, but {array[position]:g} is followed by {array[position + 1]:g}.")
     return array

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..analysis.run import Run
 from ..arrays import Array
-from ..data.units import format_quantity, label
+from ..data import units
 from ..errors import unknown_name
 from ..results import Summary
 from ._estimator import DRAWN, FLAG, REPORTED, Columns
@@ -63,10 +63,13 @@ class Replay(Run):
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"faults": self.faults}
 
-    def plot(self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None) -> "Figure":
+    def plot(
+        self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None, *, label: str = ""
+    ) -> "Figure":
         """One panel for each of ``names``, with its readings and samples, on the axes ``ax`` if given.
 
-        The default is the states and whatever was measured. Flagged rows are shaded.
+        The default is the states and whatever was measured. Flagged rows are shaded. A ``label`` names the
+        estimates, to compare several replays on the same axes.
         """
         from ..plots.estimates import plot_estimates
 
@@ -76,7 +79,8 @@ class Replay(Run):
         for name in (name for name in names if f"{name}_hat" not in self and name not in self):
             raise unknown_name(name, self.table.columns)
         samples = self.lab.set_index(DRAWN)
-        return plot_estimates(self.table, samples, self.table[FLAG].to_numpy() > 0, names, self._labels(), ax)
+        flagged = self.table[FLAG].to_numpy() > 0
+        return plot_estimates(self.table, samples, flagged, names, self._labels(), ax, label or "estimate")
 
     def _record(self) -> Mapping[str, Any]:
         return {**super()._record(), "faults": self.faults, "prediction_errors": self.prediction_errors}
@@ -89,7 +93,7 @@ class Replay(Run):
         return super()._extremes().assign(unit=[self._unit(name) for name in self.table])
 
     def _labels(self) -> dict[str, str]:
-        return super()._labels() | {name: label(name, self._unit(name)) for name in self.table}
+        return super()._labels() | {name: units.label(name, self._unit(name)) for name in self.table}
 
 
 def replay_result(method: Method, recording: Recording, parts: Sequence[Columns], faults: Faults) -> Replay:
@@ -127,8 +131,8 @@ def _stretches(times: Array, faults: Faults) -> pd.DataFrame:
 def _told(stretches: pd.DataFrame, time_unit: str) -> list[str]:
     sentences = []
     for variable, reason, start, end, _ in stretches.head(_MOST_FAULTS_TOLD).itertuples(index=False):
-        span = "At t =" if start == end else f"From t = {format_quantity(start, digits=6)} to"
-        sentences.append(f"{span} {format_quantity(end, time_unit, digits=6)} {variable} {reason}.")
+        span = "At t =" if start == end else f"From t = {units.format_quantity(start, digits=6)} to"
+        sentences.append(f"{span} {units.format_quantity(end, time_unit, digits=6)} {variable} {reason}.")
     if (more := len(stretches) - len(sentences)) > 0:
         sentences.append(f"The table of faults has {more} more.")
     return [" ".join(sentences)]

@@ -136,6 +136,8 @@ def _new_variable(
 ) -> Variable:
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"A variable's name must be text, not {name!r}.")
+    if name.startswith("["):  # CasADi would read it as a list of names
+        raise InputError(f"A name cannot begin with a bracket. Write c_{name.strip('[]')} for {name}.")
     if name in draft.variables:
         raise InputError(f"The name {name!r} is declared twice.")
     if scale is not None and not 0 < scale < math.inf:

@@ -4,6 +4,8 @@ import ast
 import functools
 import math
 import operator
+import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,6 +18,7 @@ from ..errors import InputError, unknown_name
 LONGEST_EXPRESSION = 5000
 DEEPEST_NESTING = 150
 
+_TYPED = str.maketrans({"^": "**", "²": "**2", "³": "**3", "−": "-", "×": "*", "·": "*"})
 _CONSTANTS = {"pi": math.pi}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -64,7 +67,7 @@ def read_expression(text: str, symbols: Mapping[str, ca.SX]) -> Expression:
         return Expression(symbols[text])
     if len(text) > LONGEST_EXPRESSION:
         raise InputError(f"An expression may have {LONGEST_EXPRESSION} characters; this has {len(text)}.")
-    source = " ".join(text.replace("^", "**").replace("−", "-").split())
+    source = _as_python(" ".join(text.translate(_TYPED).split()))
     try:
         tree = ast.parse(source, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -74,6 +77,11 @@ def read_expression(text: str, symbols: Mapping[str, ca.SX]) -> Expression:
         raise InputError(f"An expression may be nested {DEEPEST_NESTING} deep; this one is deeper.")
     reader = _Reader(symbols)
     return Expression(reader.read(tree.body), tuple(reader.switches))
+
+
+def _as_python(text: str) -> str:
+    """Python's parser folds letters such as the micro sign, and takes lambda for a word of its own."""
+    return re.sub(r"\blambda\b", "lambda_", unicodedata.normalize("NFKC", text))
 
 
 def _depth(tree: ast.AST) -> int:
@@ -112,11 +120,16 @@ class _Reader:
                 return ca.if_else(self.read(test), self.read(body), self.read(orelse))
             case ast.Call(ast.Name(function), arguments, []):
                 return self._call(function, [self.read(argument) for argument in arguments])
+            case ast.Call(ast.Attribute(ast.Name("np" | "numpy" | "math" | "ca"), function), arguments, []):
+                return self._call(function, [self.read(argument) for argument in arguments])
         raise InputError(f"{ast.unparse(node)[:80]!r} is not arithmetic on variables and numbers.")
 
     def _lookup(self, name: str) -> Any:
         if name in self.symbols:
             return self.symbols[name]
+        for written, symbol in self.symbols.items():
+            if _as_python(written) == name:
+                return symbol
         if name in _CONSTANTS:
             return _CONSTANTS[name]
         raise unknown_name(name, self.symbols)

@@ -110,7 +110,8 @@ class Plant:
     def summary(self) -> Summary:
         timed = f", time in {self.time_unit}" if self.time_unit else ""
         notes = (self.description,) if self.description else ()
-        return Summary(f"Plant {self.name}{timed}", {"Variables": self.table.drop(columns="scale")}, notes)
+        shown = self.table.drop(columns="scale").replace([math.inf, -math.inf], math.nan)
+        return Summary(f"Plant {self.name}{timed}", {"Variables": shown}, notes)
 
     def __repr__(self) -> str:
         return self.summary().text()

@@ -15,13 +15,13 @@ from .variables import Variable
 
 def infer_scales(equations: Equations, variables: Sequence[Variable], values: Array) -> Array:
     """The declared scale, else the value's size, else the smaller of what bounds and equations suggest."""
-    count = len(values)
+    count, results = len(values), ca.vertcat(equations.residuals, equations.y)
     evaluate = ca.Function(
         "sizes",
         [equations.symbols],
-        [ca.jacobian(ca.vertcat(equations.residuals, equations.y), equations.symbols), equations.y],
+        [ca.jacobian(results, equations.symbols), equations.residuals, equations.y],
     )
-    slopes, outputs = evaluate(values)
+    slopes, residuals, outputs = evaluate(values)
     declared = np.array([variable.scale for variable in variables])
     scales = np.where(declared > 0, declared, _magnitude(np.concatenate([values, flat(outputs)])))
     if scales.all():
@@ -29,17 +29,21 @@ def infer_scales(equations: Equations, variables: Sequence[Variable], values: Ar
 
     bounded = _magnitude(np.array([[v.lower, v.upper] for v in variables])).max(axis=1)
     residual_slopes, output_slopes = np.split(_magnitude(dense(slopes)), [equations.nx + equations.nz])
-    _fill_from_equations(scales[:count], bounded[:count], residual_slopes, equations.nx)
+    _fill_from_equations(
+        scales[:count], bounded[:count], residual_slopes, _magnitude(flat(residuals)), equations.nx
+    )
     scales[count:] = _first_positive(scales[count:], output_slopes @ scales[:count], bounded[count:], 1.0)
     return scales
 
 
-def _fill_from_equations(scales: Array, bounded: Array, slopes: Array, state_count: int) -> None:
+def _fill_from_equations(
+    scales: Array, bounded: Array, slopes: Array, residuals: Array, state_count: int
+) -> None:
     """Give a variable that starts at zero the size at which it matters as much as the terms beside it."""
     rates = np.diag(slopes)[:state_count]
     fastest = rates.max(initial=0.0) or 1.0
     while (missing := np.flatnonzero(scales == 0)).size:
-        term_sizes = slopes @ scales
+        term_sizes = np.maximum(slopes @ scales, residuals)  # a term may be a plain number
         with np.errstate(divide="ignore", invalid="ignore"):
             matching = term_sizes[:, None] / slopes[:, missing]
         suggested = np.where(matching > 0, matching, np.inf).min(axis=0, initial=np.inf)

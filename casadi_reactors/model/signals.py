@@ -144,9 +144,10 @@ class Drive:
             signal = logged(signal)
         elif isinstance(signal, Mapping):
             signal = steps(signal)
-        elif callable(signal):
+        elif callable(signal) or np.size(np.array(signal, dtype=object)) != 1:
             raise InputError(
-                f"Write the signal of {name} as text, such as '300 + 5*sin(t)', not as a function."
+                f"Give the signal of {name} as a number, as text such as '300 + 5*sin(t)', as steps such as "
+                f"{{5: 310}} or as a Series indexed by time, not as a {type(signal).__name__}."
             )
         elif not isinstance(signal, Piecewise):
             signal = Piecewise(np.empty(0), [], before=to_number(signal, unit, name))

@@ -1,7 +1,7 @@
 """The nonlinear program of a best steady state, and its solution from one start."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 
@@ -111,7 +111,10 @@ class SteadyProblem:
             settled = solution.converged and drift < 1.5 and self.is_steady(vector)
             if settled or not solution.converged:
                 break
-        return Candidate(self, nlp, solution, vector, settled and not self.runaways(vector))
+        candidate = Candidate(self, nlp, solution, vector, settled)
+        # Far out, IPOPT stops because all has gone flat, unless a limit holds it there.
+        lost = settled and bool(self.runaways(vector)) and not candidate.optimality.is_unique
+        return replace(candidate, converged=False) if lost else candidate
 
     def runaways(self, vector: Array) -> list[str]:
         """The variables that have gone decades beyond their scale, on a side without a bound."""

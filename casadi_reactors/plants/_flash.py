@@ -89,7 +89,12 @@ def flash(form: Form = "boiling", vapour_pressures: VapourPressures | None = Non
     b.output("c_v", c_v, "-", description="mole fraction of A in the vapour")
     b.output("V", M / rho, "m^3", description="liquid volume")
     b.output("phi", q_v / q_e, "-", description="vaporised fraction of the feed")
-    b.output("profit", p_P * q_out * (1 - c) - p_R * q_e * c_e - p_Q * Q, "$/s")
+    b.output(
+        "profit",
+        p_P * q_out * (1 - c) - p_R * q_e * c_e - p_Q * Q,
+        "$/s",
+        description="sales less feed and heat",
+    )
 
     plant = consistent(b.build())
     return plant.replace(T=plant["T_b"]) if full else plant

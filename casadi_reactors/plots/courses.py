@@ -17,17 +17,19 @@ def plot_courses(
     held: Collection[str],
     limits: Mapping[str, tuple[float, float]],
     labels: Mapping[str, str],
-    ax: AxesLike = None,
+    ax: AxesLike,
+    title: str,
 ) -> Figure:
-    """One panel for each column of ``table``."""
+    """One panel for each column of ``table``. A ``title`` tells it from others on the same axes."""
     figure, axes = panels(len(table.columns), ax)
     for each, (name, series) in zip(axes, table.items(), strict=True):
-        each.plot(series.index, series, drawstyle="steps-post" if name in held else "default", label=name)
+        each.plot(series.index, series, drawstyle="steps-post" if name in held else "default", label=title)
         margin = _NEAR * (series.max() - series.min())
         for limit in limits.get(name, ()):
             if series.min() - margin <= limit <= series.max() + margin:
                 each.axhline(limit, color=GREY, linestyle=":", linewidth=1)
         _name_course(each, labels, name)
+    legend(axes[0])
     return figure
 
 

@@ -15,7 +15,8 @@ def plot_estimates(
     flagged: Mask,
     names: Sequence[str],
     labels: Mapping[str, str],
-    ax: AxesLike = None,
+    ax: AxesLike,
+    title: str,
 ) -> Figure:
     """A panel shows whichever it finds of the columns ``name``, ``name_hat`` and ``name_std``."""
     figure, axes = panels(len(names), ax)
@@ -27,13 +28,14 @@ def plot_estimates(
         else:
             if name in table:
                 each.plot(times, table[name].mask(flagged), color=GREY, linewidth=0.8, label="reading")
-            each.plot(times, estimate, label="estimate")
+            each.plot(times, estimate, label=title)
         if name in samples:
             each.plot(samples.index, samples[name], "o", color=COLOURS[1], markersize=4, label="laboratory")
         each.set_ylim(each.get_ylim())  # the first, wide band would flatten the rest
         if f"{name}_std" in table:
+            colour = next(line.get_color() for line in each.lines if line.get_label() == title)
             band = 2 * table[f"{name}_std"]
-            each.fill_between(times, estimate - band, estimate + band, color=COLOURS[0], alpha=0.2, lw=0)
+            each.fill_between(times, estimate - band, estimate + band, color=colour, alpha=0.2, lw=0)
         if flagged.any():
             height = each.get_xaxis_transform()
             each.fill_between(
@@ -41,7 +43,8 @@ def plot_estimates(
             )
         name_axes(each, labels["time"], labels[name])
         each.ticklabel_format(axis="y", useOffset=False)
-        legend(each)
+        if len(each.get_legend_handles_labels()[1]) > 1:
+            legend(each)
     return figure
 
 

@@ -1,5 +1,6 @@
 """A whole run: restarts at breakpoints, consistent algebraic values, retries, and why it failed."""
 
+import copy
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -11,7 +12,9 @@ from ..errors import SolveError
 from ..model.signals import Drive
 from ..model.singularity import singular_laws
 from .batch import evaluate_rows
+from .box import bounds_of
 from .consistency import consistent, describe_arguments, nearby_consistent, residuals_at
+from .powers import with_safe_powers
 from .sundials import Accuracy, given_values, piece_parameters, run_piece, run_restarting
 
 _MOST_COMPILED_PIECES = 24
@@ -30,11 +33,17 @@ class Integration:
         self.breakpoints = drive.breakpoints(start, end + _SAME_TIME * abs(end))
         self._accuracy, self._cautious = Accuracy(rtol, compiled=compiled), Accuracy(rtol, cautious=True)
         self._unknowns = self.plant.equations.nx + self.plant.equations.nz
+        self._start, self._z = start, slice(self.plant.equations.nx, self._unknowns)
 
     def settle(self, vector: Array, t: float) -> Array:
         """``vector`` with the signals as they are just after ``t``, and algebraic values that agree."""
         time = snapped(np.array([t]), self.breakpoints)
         vector = self._with_signals(vector[None, : self._unknowns], vector, time)[0]
+        if t > self._start and bounds_of(self.plant)[self._z].excess(vector[self._z]).any():
+            # A run that has left its bounds stays on its root, and does not search them for another.
+            roots = nearby_consistent(self.plant, vector[None])
+            if roots.converged[0]:
+                return np.asarray(roots.points[0])
         try:
             return consistent(self.plant.at(vector)).vector
         except SolveError as error:
@@ -93,26 +102,40 @@ class Integration:
         t, length, failures = start, end - start, 0
         while t < end:
             stop = min(t + length, end)
-            unknowns = run_piece(self.drive, vector, np.array([t, stop]), self._cautious)
-            if unknowns is not None:
-                reached = self._with_signals(unknowns, vector, np.array([stop]))
-                roots = nearby_consistent(self.plant, reached)
-                if stop == end or roots.converged[0]:
-                    t, vector = stop, (roots.points if roots.converged[0] else reached)[0]
-                    length *= 1.25
-                    continue
+            if (reached := self._cautious_step(vector, t, stop)) is not None:
+                t, vector, length = stop, reached, 1.25 * length
+                continue
             length, failures = length / 2, failures + 1
             if failures > _MOST_FAILURES or length < 1e-7 * (t - start) or t + length == t:
                 raise SolveError(self._diagnosis(vector, t, 2 * length))
         return vector
 
-    def _with_signals(self, unknowns: Array, vector: Array, times: Array) -> Array:
+    def _cautious_step(self, vector: Array, start: float, end: float) -> Array | None:
+        """With safe roots, so that a tank can fill from empty or run dry under an outflow of sqrt(h)."""
+        plant, nx = self.plant, self.plant.equations.nx
+        safe = copy.copy(self.drive)
+        safe.plant = with_safe_powers(plant, any_base=True)
+        unknowns = run_piece(safe, vector, np.array([start, end]), self._cautious)
+        if unknowns is None:
+            return None
+        reached = self._with_signals(unknowns, vector, np.array([end]), before=True)
+        if not np.isfinite(residuals_at(plant, reached)).all():
+            states = reached[0, :nx]
+            states[(states < 0) & (states > -100 * self._cautious.rtol * plant.scales[:nx])] = 0.0
+        roots = nearby_consistent(plant, reached)
+        defined = roots.converged[0] and np.isfinite(residuals_at(plant, roots.points)).all()
+        return np.asarray(roots.points[0]) if defined else None
+
+    def _with_signals(self, unknowns: Array, vector: Array, times: Array, before: bool = False) -> Array:
+        """Rows of (x, z) with the p of ``vector`` and the signals, just after ``times`` or just ``before``."""
         p = self.plant.split(vector)[2]
         if not self.drive.names:
             return np.hstack([unknowns, np.broadcast_to(p, (len(times), len(p)))])
+        times = times - before * _SAME_TIME * np.abs(times)
         parameters = piece_parameters(self.drive, p, times, times, np.zeros(len(times)))
-        clocks = np.zeros((len(times), 1))
-        return np.hstack([unknowns, *evaluate_rows(given_values(self.drive), clocks, parameters)])
+        (given,) = evaluate_rows(given_values(self.drive), np.zeros((len(times), 1)), parameters)
+        given[np.abs(given) < 1e-250] = 0.0  # a formula is read a hair after t = 0
+        return np.hstack([unknowns, given])
 
     @np.errstate(all="ignore")
     def _diagnosis(self, vector: Array, t: float, length: float) -> str:

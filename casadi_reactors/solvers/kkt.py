@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, Indices, Mask, dense, flat
 from .ipopt import Nlp, Solution
 
-_ACTIVE_SLACK = 1e-6
+_ACTIVE_SLACK = 1e-4
 _FLAT_CURVATURE = 1e-8
 _DEPENDENT = 1e-7
 _LARGEST_DENSE = 120

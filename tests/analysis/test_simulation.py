@@ -68,6 +68,27 @@ def test_leaving_a_bound_between_output_times_says_which_and_when():
     assert len(run.notes) == 1
 
 
+@pytest.mark.parametrize("root", [ca.sqrt, lambda h: ca.sqrt(ca.fmax(h, 0)), lambda h: (4 * h) ** 0.5 / 2])
+def test_tanks_fill_from_empty_and_run_dry(root):
+    b = cr.PlantBuilder()
+    upper, lower, feed = b.state("upper", 0.0), b.state("lower", 0.0), b.input("feed", 1.0)
+    b.ode(upper, feed - 0.5 * root(upper))
+    b.ode(lower, 0.5 * root(upper) - 0.4 * root(lower))
+    run = cr.simulate(b.build(), [0, 400, 404, 500], signals={"feed": {400: 0}})
+    assert run["upper"].tolist() == pytest.approx([0, 4, 1, 0], abs=1e-5)
+    assert run["lower"].loc[[400, 500]].tolist() == pytest.approx([6.25, 0], abs=1e-5)
+
+
+def test_a_tank_that_is_pumped_below_empty_is_no_answer():
+    with pytest.raises(cr.SolveError, match="stops being a number"):
+        cr.simulate(one_state(lambda h: -1 - ca.sqrt(h)), [0, 5])
+
+
+def test_a_trace_that_grows_from_zero_by_a_plain_number():
+    run = cr.simulate(one_state(lambda x: 1e-12 - x, start=0.0), [0, 1])
+    assert run["x"].iloc[-1] == pytest.approx(1e-12 * (1 - np.exp(-1)), rel=1e-6, abs=0)
+
+
 def test_decay_onto_a_bound_does_not_warn():
     assert cr.simulate(one_state(lambda x: -x, bounds=(0, 1)), np.linspace(0, 200, 50)).notes == ()
 
@@ -98,7 +119,9 @@ def test_an_algebraic_equation_that_loses_its_root_is_named():
         cr.simulate(b.build().replace(x=-1), [0, 1])
 
 
-@pytest.mark.parametrize("times", [10, [], [0, 2, 1], [0, 0], [0, np.nan], [[0, 1]], "soon"])
+@pytest.mark.parametrize(
+    "times", [10, [], [0, 2, 1], [0, 0], [0, np.nan], [[0, 1]], "soon", np.arange(2).astype("m8[m]")]
+)
 def test_bad_times_are_refused(times):
     with pytest.raises(cr.InputError, match="times must"):
         cr.simulate(lag(), times)

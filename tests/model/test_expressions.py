@@ -6,7 +6,7 @@ import pytest
 from casadi_reactors import InputError
 from casadi_reactors.model.expressions import read_expression
 
-SYMBOLS = {"x": ca.SX(2), "control.gain": ca.SX(3), "odd name": ca.SX(5)}
+SYMBOLS = {"x": ca.SX(2), "control.gain": ca.SX(3), "odd name": ca.SX(5), "µ": ca.SX(7), "lambda": ca.SX(8)}
 
 
 @pytest.mark.parametrize(
@@ -21,6 +21,8 @@ SYMBOLS = {"x": ca.SX(2), "control.gain": ca.SX(3), "odd name": ca.SX(5)}
         ("10 if 1 < x <= 2 else 20", 10),
         ("step(x - 2) + (x > 2 or x < 0)", 1),
         ("7 % x + floor(x/3)", 1),
+        ("µ·x² − lambda", 20),
+        ("np.exp(0*x)", 1),
         ("1/0", math.inf),
         ("9**9**9**9", math.inf),
     ],

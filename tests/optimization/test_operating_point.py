@@ -135,6 +135,25 @@ def test_an_optimum_at_infinity_is_no_answer(goal):
         cr.optimize(lag(), maximize=goal, free=["u"])
 
 
+def test_a_far_limit_is_not_taken_for_infinity():
+    assert cr.optimize(lag(), maximize="x", free=["u"], limits={"x": (0, 1e9)})["u"] == pytest.approx(1e9)
+
+
+def test_a_limit_on_a_logarithm_binds_at_its_price():
+    b = cr.PlantBuilder()
+    base, H, q = (
+        b.state("base", 0.0, bounds=(0, 1)),
+        b.algebraic("H", 1e-7, bounds=(0, None)),
+        b.input("q", 0.5),
+    )
+    b.ode(base, 0.01 * (q - 1) - base)
+    b.equation(H + base - 1e-14 / H)
+    b.output("pH", -ca.log10(H))
+    plant = b.build().with_bounds(base=(-1, 1), q=(0, 3))
+    best = cr.optimize(plant, minimize="q", free=["q"], limits={"pH": (6.5, 8)})
+    assert best.active.to_dict() == pytest.approx({"pH": 100 * np.log(10) * (10**-6.5 + 10**-7.5)})
+
+
 def test_a_free_variable_without_effect_warns():
     with pytest.warns(UserWarning, match="not a single point"):
         best = cr.optimize(lag().with_bounds(tau=(1, 3)), minimize="(x - 1)^2", free=["u", "tau"])

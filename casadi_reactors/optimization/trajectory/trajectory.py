@@ -66,16 +66,18 @@ class Trajectory(Run):
             "controls": self.controls.rename(columns=labels).rename_axis(labels["time"])
         }
 
-    def plot(self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None) -> "Figure":
+    def plot(
+        self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None, *, label: str = ""
+    ) -> "Figure":
         """One panel for each of ``names``, with the limits that it comes near, on the axes ``ax`` if given.
 
-        The default is the controls, the states and what else moves.
+        The default is the controls, the states and what else moves. A ``label`` goes in the legend.
         """
         from ...plots.courses import plot_courses
 
         names = [names] if isinstance(names, str) else names or [*self.controls, *self._main_names()]
         table = pd.DataFrame({name: self[name] for name in names})
-        return plot_courses(table, list(self.controls), self.limits, self._labels(), ax)
+        return plot_courses(table, list(self.controls), self.limits, self._labels(), ax, label)
 
     def _record(self) -> Mapping[str, Any]:
         figures = {"objective": self.objective, "horizon": self.horizon, "intervals": len(self.controls)}
