@@ -20,9 +20,8 @@ def row(figure: Figure) -> str:
 
 def main(topics: list[str]) -> None:
     found = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
-    )
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, {platform.system()}"
+    print(f"{machine}, Python {platform.python_version()}")
     for topic in topics or [name for name in found if not name.startswith("_")]:
         module = importlib.import_module(f"{__package__}.{topic}")
         if hasattr(module, "run"):

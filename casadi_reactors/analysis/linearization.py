@@ -15,7 +15,7 @@ from ..errors import InputError, SolveError
 from ..model.plant import Plant, Point
 from ..model.variables import GIVEN_ROLES
 from ..results import Result, Summary
-from ..solvers.consistency import consistent, require_finite
+from ..solvers.roots.consistency import consistent, require_finite
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,10 +15,10 @@ from ..model.signals import Drive, SignalLike
 from ..model.singularity import singular_passages
 from ..solvers.batch import with_outputs
 from ..solvers.box import bounds_of
-from ..solvers.consistency import require_finite
-from ..solvers.integration import Integration, snapped
+from ..solvers.integrators.integration import Integration, snapped
+from ..solvers.roots.consistency import require_finite
 from .run import Run
-from .sampled_loop import SampledBlock, SampledLoop
+from .sampled.loop import SampledBlock, SampledLoop
 
 _LEAST_CHECKS = 101
 _MOST_NOTES = 10

@@ -7,7 +7,7 @@ from ..errors import InputError, warn
 from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..solvers.box import bounds_of, sample_box
-from ..solvers.steady import require_isolated, settle, steady_system
+from ..solvers.roots.steady import require_isolated, settle, steady_system
 from .steady_state import SteadyState, SteadyStates
 
 _SAME_STATE = 1e-6

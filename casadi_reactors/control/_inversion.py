@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import casadi as ca
 
-from ..analysis.structure_chains import Chains
+from ..analysis.structure.chains import Chains
 from ..errors import listing
 from ..model.blocks import ModelCopy, algebraic_blocks, redeclare
 from ..model.connection import clipped

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from ..analysis.structure_chains import Chains
+from ..analysis.structure.chains import Chains
 from ..data.units import Quantity, to_number
 from ..errors import InputError, listing, unknown_name
 from ..model.blocks import DEFAULT_DAMPING, ModelCopy, error_polynomial

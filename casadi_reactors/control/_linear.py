@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
-from ..analysis.structure import structure_of
-from ..analysis.structure_chains import Chains
+from ..analysis.structure.chains import Chains
+from ..analysis.structure.structure import structure_of
 from ..arrays import Array
 from ..errors import InputError, warn
 from ..interrupts import interruptible

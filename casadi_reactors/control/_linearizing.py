@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..analysis.structure import structure_of
-from ..analysis.structure_chains import Chains
-from ..analysis.structure_extension import RATE, extended
+from ..analysis.structure.chains import Chains
+from ..analysis.structure.extension import RATE, extended
+from ..analysis.structure.structure import structure_of
 from ..errors import InputError, listing, warn
 from ..interrupts import interruptible
 from ..model.blocks import redeclare

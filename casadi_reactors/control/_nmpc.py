@@ -15,7 +15,7 @@ from ..model.plant import Plant, Point
 from ..model.rates import read_rate_limits
 from ..model.signals import Drive, SignalLike, varies
 from ..model.variables import Bounds
-from ..solvers.consistency import consistent
+from ..solvers.roots.consistency import consistent
 from ._nmpc_block import ESTIMATE, PredictiveController
 from ._nmpc_design import Design, enough_elements, gentle_moves, read_weights, with_set_points
 

@@ -15,9 +15,9 @@ from ..errors import InputError, listing, warn
 from ..model.connection import SET_POINT
 from ..model.signals import Drive, SignalLike
 from ..solvers.batch import evaluate_rows
-from ..solvers.collocation import given_rows
-from ..solvers.consistency import nearby_consistent
-from ..solvers.mesh import Mesh
+from ..solvers.collocation.mesh import Mesh
+from ..solvers.collocation.transcription import given_rows
+from ..solvers.roots.consistency import nearby_consistent
 from ._nmpc_design import Design
 from ._nmpc_planner import Plan, Planner
 

@@ -10,10 +10,10 @@ from ..model.connection import SET_POINT
 from ..model.equations import column
 from ..solvers.batch import evaluate_rows
 from ..solvers.box import Box, bounds_of
-from ..solvers.collocation import Collocation, defined_at
-from ..solvers.constraints import Constraints
-from ..solvers.rounding import rounded
-from ..solvers.staged import Stage, StagedProgram
+from ..solvers.collocation.transcription import Collocation, defined_at
+from ..solvers.programs.constraints import Constraints
+from ..solvers.programs.rounding import rounded
+from ..solvers.programs.staged import Stage, StagedProgram
 from ._nmpc_design import Design
 
 _PENALTY = 10  # times the cost's size, for passing a limit by its own size

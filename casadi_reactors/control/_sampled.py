@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from ..analysis.sampled_block import Sampled
+from ..analysis.sampled.block import Sampled
 from ..data.units import Quantity, to_number
 from ..errors import InputError
 from ..model.connection import join

@@ -19,9 +19,9 @@ from ..model.equations import column
 from ..model.plant import Plant
 from ..model.signals import Drive
 from ..progress import tracked
-from ..solvers.consistency import consistent
-from ..solvers.integration import Integration
-from ..solvers.steady import settle
+from ..solvers.integrators.integration import Integration
+from ..solvers.roots.consistency import consistent
+from ..solvers.roots.steady import settle
 from ._saturation_result import INTENDED, SaturationCheck, controlled, saturated
 
 MOST_STARTS = 10_000

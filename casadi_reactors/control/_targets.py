@@ -6,15 +6,15 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from ..analysis.structure_chains import Chains, chains_of
+from ..analysis.structure.chains import Chains, chains_of
 from ..arrays import Array
 from ..data.units import Quantity, format_quantity, to_number
 from ..errors import InputError, listing, warn
 from ..model.plant import Plant, Point
 from ..model.variables import Bounds, read_bounds
 from ..solvers.box import Box, bounds_of, sample_box
-from ..solvers.newton import System
-from ..solvers.steady import settle
+from ..solvers.roots.newton import System
+from ..solvers.roots.steady import settle
 
 SetPoints = Mapping[str, Quantity] | Sequence[str]
 """Values by output, or the outputs alone to keep them where the plant is."""

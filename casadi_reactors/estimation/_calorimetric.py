@@ -13,7 +13,7 @@ from ..model.blocks import DEFAULT_DAMPING, ModelCopy, redeclare
 from ..model.builder import PlantBuilder
 from ..model.equations import column
 from ..model.plant import Plant
-from ..solvers.consistency import consistent
+from ..solvers.roots.consistency import consistent
 
 
 @dataclass(frozen=True)

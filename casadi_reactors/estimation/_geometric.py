@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..analysis.linearization import eigenvalues_of, reduced_slopes
-from ..analysis.observability_map import (
+from ..analysis.observability.output_map import (
     estimation_model,
     is_linear,
     typical_rate,

@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from ..analysis.observability import observability
-from ..analysis.observability_map import (
+from ..analysis.observability.observability import observability
+from ..analysis.observability.output_map import (
     SINGULAR,
     ObservabilityMap,
     measurable,
@@ -14,7 +14,7 @@ from ..analysis.observability_map import (
 from ..errors import InputError, listing
 from ..model.plant import Plant
 from ..solvers.box import bounds_of
-from ..solvers.consistency import nearby_consistent
+from ..solvers.roots.consistency import nearby_consistent
 
 _NEIGHBOURS = 8
 _NEIGHBOURHOOD = 0.05  # of a scale

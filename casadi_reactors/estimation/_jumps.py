@@ -9,7 +9,7 @@ import numpy as np
 from ..analysis.linearization import reduced_slopes
 from ..arrays import Array, dense
 from ..solvers.batch import with_outputs
-from ..solvers.rosenbrock import Stepper
+from ..solvers.integrators.rosenbrock import Stepper
 from ._chains import Chain, positions, sampled_gain, transition
 from ._method import OUT_OF_RANGE, Memory, Sample, moved
 from ._observer import Observer, inner_name

@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
-from ..analysis.observability_map import estimation_model, measurable
+from ..analysis.observability.output_map import estimation_model, measurable
 from ..arrays import Array
 from ..data.units import Quantity
 from ..interrupts import interruptible
 from ..model.lie import total_jacobian
 from ..model.plant import Plant, Point
 from ..solvers.batch import evaluate_rows
-from ..solvers.rosenbrock import Path, Stepper
+from ..solvers.integrators.rosenbrock import Path, Stepper
 from ._estimator import HISTORY, Estimator, sampled
 from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, moved, unknown_names
 from ._noise import Noise, read_noise

@@ -13,8 +13,8 @@ from ..interrupts import interruptible
 from ..model.lie import responds_to
 from ..model.plant import Plant
 from ..solvers.batch import with_outputs
-from ..solvers.consistency import nearby_consistent
-from ..solvers.rosenbrock import Stepper
+from ..solvers.integrators.rosenbrock import Stepper
+from ..solvers.roots.consistency import nearby_consistent
 from ._estimator import HISTORY, Estimator, sampled
 from ._jumps import Jumps
 from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, held

@@ -10,7 +10,7 @@ from ..data.units import format_quantity
 from ..errors import SolveError
 from ..model.plant import Plant
 from ..solvers.box import Box
-from ..solvers.rosenbrock import Path, Stepper
+from ..solvers.integrators.rosenbrock import Path, Stepper
 
 Memory = dict[str, Any]
 """All that a method knows at its time ``"t"``: numbers, arrays and text. It is never changed in place."""

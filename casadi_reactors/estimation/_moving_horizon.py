@@ -13,10 +13,10 @@ from ..errors import InputError
 from ..interrupts import interruptible
 from ..model.plant import Plant, Point
 from ..solvers.box import Box, bounds_of
-from ..solvers.collocation import IPOPT_OPTIONS, Collocation, sizes_of
-from ..solvers.ipopt import Nlp
-from ..solvers.mesh import radau
-from ..solvers.rosenbrock import Path
+from ..solvers.collocation.mesh import radau
+from ..solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, sizes_of
+from ..solvers.integrators.rosenbrock import Path
+from ..solvers.programs.ipopt import Nlp
 from ._estimator import Estimator
 from ._kalman import Kalman, ekf
 from ._method import Memory

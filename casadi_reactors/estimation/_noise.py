@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.observability_map import typical_rate
+from ..analysis.observability.output_map import typical_rate
 from ..arrays import Array
 from ..model.equations import entries
 from ..model.plant import Plant

@@ -17,7 +17,7 @@ from ..model.equations import column
 from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES, Role
 from ..solvers.batch import evaluate_rows
-from ..solvers.log import Log
+from ..solvers.integrators.log import Log
 
 Initial = Mapping[str, Quantity]
 

@@ -7,9 +7,9 @@ from ..data.units import format_quantity
 from ..errors import InputError, SolveError
 from ..model.plant import Plant
 from ..model.signals import Drive, Piecewise
-from ..solvers.integration import Integration
-from ..solvers.log_integration import RTOL
-from ..solvers.sensitivity import Sensitivity
+from ..solvers.integrators.integration import Integration
+from ..solvers.integrators.log_integration import RTOL
+from ..solvers.integrators.sensitivity import Sensitivity
 from .descent import Minimum
 from .diagnostics import quote
 from .experiments import Experiment

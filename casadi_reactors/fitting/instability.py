@@ -6,7 +6,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.plant import Plant
 from ..solvers.batch import evaluate_rows
-from ..solvers.consistency import nearby_consistent
+from ..solvers.roots.consistency import nearby_consistent
 from .experiments import Experiment
 from .problem import FitProblem
 

@@ -14,8 +14,8 @@ from ..data.units import label
 from ..errors import InputError, listing, unknown_name
 from ..model.plant import Plant
 from ..results import Result, Summary
-from ..solvers.log import Log
-from ..solvers.sensitivity import Sensitivity
+from ..solvers.integrators.log import Log
+from ..solvers.integrators.sensitivity import Sensitivity
 from .experiments import MEASURABLE, Layout
 from .problem import FitProblem
 from .uncertainty import Uncertainty

@@ -11,8 +11,8 @@ from ..arrays import Array, Indices
 from ..errors import InputError, SolveError
 from ..model.plant import Plant
 from ..solvers.box import Box, bounds_of
-from ..solvers.log_integration import RTOL
-from ..solvers.sensitivity import Sensitivity
+from ..solvers.integrators.log_integration import RTOL
+from ..solvers.integrators.sensitivity import Sensitivity
 from .experiments import Experiment
 from .misfit import Misfit
 

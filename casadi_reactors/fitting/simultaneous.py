@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..solvers.box import Box
-from ..solvers.mesh import Mesh
+from ..solvers.collocation.mesh import Mesh
 from .descent import Minimum
 from .experiments import Experiment
 from .instability import growth_rates, measured_motion

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..arrays import Array, flat
 from ..model.plant import Plant
+from ..model.powers import with_safe_powers
 from ..solvers.box import Box
-from ..solvers.collocation import Collocation, sizes_of
-from ..solvers.ipopt import Nlp
-from ..solvers.mesh import Mesh
-from ..solvers.powers import with_safe_powers
+from ..solvers.collocation.mesh import Mesh
+from ..solvers.collocation.transcription import Collocation, sizes_of
+from ..solvers.programs.ipopt import Nlp
 from .experiments import Experiment
 from .problem import FitProblem, Trial
 

@@ -118,10 +118,8 @@ class _Reader:
                 return self._compare(ops, [self.read(side) for side in (left, *others)])
             case ast.IfExp(test, body, orelse):
                 return ca.if_else(self.read(test), self.read(body), self.read(orelse))
-            case ast.Call(ast.Name(function), arguments, []):
-                return self._call(function, [self.read(argument) for argument in arguments])
-            case ast.Call(ast.Attribute(ast.Name("np" | "numpy" | "math" | "ca"), function), arguments, []):
-                return self._call(function, [self.read(argument) for argument in arguments])
+            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np" | "math" | "ca"), name), operands, []):
+                return self._call(name, [self.read(operand) for operand in operands])
         raise InputError(f"{ast.unparse(node)[:80]!r} is not arithmetic on variables and numbers.")
 
     def _lookup(self, name: str) -> Any:

@@ -8,7 +8,7 @@ import casadi as ca
 from ..errors import unknown_name
 from ..model.builder import PlantBuilder
 from ..model.plant import Plant
-from ..solvers.consistency import consistent
+from ..solvers.roots.consistency import consistent
 from ._resin import Resin, declare_coil, declare_resin
 
 Form = Literal["growth", "batch", "viscosity", "coil"]

@@ -1,7 +1,7 @@
 """The nominal point of a reactor whose level is a pure integrator."""
 
 from ..model.plant import Plant
-from ..solvers.steady import settle
+from ..solvers.roots.steady import settle
 
 
 def at_nominal_state(plant: Plant) -> Plant:

@@ -17,7 +17,7 @@ from ..interrupts import interruptible
 from ..model.lie import total_jacobian
 from ..model.plant import Plant, Point
 from ..model.variables import Variable
-from ..solvers.consistency import consistent
+from ..solvers.roots.consistency import consistent
 from ._alkyd import Form, alkyd
 
 Law = Plant | Point | Mapping[str, Quantity]

@@ -15,7 +15,7 @@ _FLAGS = ("-O1", "-shared", "-fPIC", "-ffp-contract=off")
 
 
 def native(function: ca.Function) -> ca.Function:
-    """The same function in machine code or, with a warning, itself. The code is kept on disk for next time."""
+    """The same function in machine code, which is kept on disk; or else, with a warning, itself."""
     generator = ca.CodeGenerator("native")
     generator.add(function)
     source = generator.dump()

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from ..analysis.sampled_loop import SampledBlock
+from ..analysis.sampled.loop import SampledBlock
 from ..arrays import Array
 from ..data.units import Quantity, to_number
 from ..errors import InputError, unknown_name

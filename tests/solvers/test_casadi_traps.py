@@ -12,9 +12,9 @@ import pytest
 import casadi_reactors as cr
 from casadi_reactors.model.signals import Drive
 from casadi_reactors.solvers.box import Box
-from casadi_reactors.solvers.ipopt import Nlp
-from casadi_reactors.solvers.newton import System
-from casadi_reactors.solvers.sundials import Accuracy, integrator, integrator_scales
+from casadi_reactors.solvers.integrators.sundials import Settings, integrator, integrator_scales
+from casadi_reactors.solvers.programs.ipopt import Nlp
+from casadi_reactors.solvers.roots.newton import System
 from tests.reference_plants import cooled_cstr, lag, williams_otto
 
 NOTHING = np.empty(0)
@@ -50,7 +50,7 @@ def test_inactive_limits_do_not_freeze_sensitivities():
 
 def test_gradients_through_idas_avoid_its_adjoints():
     plant = oscillator()
-    function = integrator(Drive(plant), np.array([1.0, 2.0, 3.0, 4.0]), Accuracy(1e-10))
+    function = integrator(Drive(plant), np.array([1.0, 2.0, 3.0, 4.0]), Settings(1e-10))
     stiffness = ca.MX.sym("stiffness")
     (scale,) = integrator_scales(plant)[1]
     force = scale * function(x0=[1, 0], z0=-1 / scale, p=ca.vertcat(0, 4, 1, stiffness))["zf"][-1]

@@ -5,9 +5,14 @@ import pytest
 import casadi_reactors as cr
 from casadi_reactors.model.signals import Drive
 from casadi_reactors.solvers.box import Box, bounds_of
-from casadi_reactors.solvers.collocation import Collocation, given_rows, simulated_rows, sizes_of
-from casadi_reactors.solvers.ipopt import Nlp
-from casadi_reactors.solvers.mesh import Mesh
+from casadi_reactors.solvers.collocation.mesh import Mesh
+from casadi_reactors.solvers.collocation.transcription import (
+    Collocation,
+    given_rows,
+    simulated_rows,
+    sizes_of,
+)
+from casadi_reactors.solvers.programs.ipopt import Nlp
 from tests.reference_plants import cooled_cstr, lag
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from casadi_reactors.model.elimination import solve_linear
 from casadi_reactors.solvers.batch import evaluate_rows
-from casadi_reactors.solvers.rounding import meets_kinks, rounded
+from casadi_reactors.solvers.programs.rounding import meets_kinks, rounded
 from tests.reference_plants import lag
 
 PLANT = lag()

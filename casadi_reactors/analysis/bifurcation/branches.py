@@ -6,10 +6,10 @@ import numpy as np
 
 from ...arrays import Array, Mask
 from ...errors import warn
-from ...solvers.defining import DefiningSystem, Units
 from ...solvers.paths.coverage import covered
 from ...solvers.paths.path import Path
 from ...solvers.paths.tracing import Trace, trace
+from ...solvers.programs.defining import DefiningSystem, Units
 from .detection import Row, read_rates, survey
 from .points import BranchPoint, SpecialPoint
 from .seeds import Seeds

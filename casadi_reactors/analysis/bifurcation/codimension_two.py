@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...arrays import Array
-from ...solvers.defining import DefiningSystem, Kind, Units
 from ...solvers.paths.events import above_noise
 from ...solvers.paths.metric import Metric
+from ...solvers.programs.defining import DefiningSystem, Kind, Units
 from .local import Expansion
 from .locating import Start, expansion_at, solve_near
 from .points import BogdanovTakens, Cusp, SpecialPoint

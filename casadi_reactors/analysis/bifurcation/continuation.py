@@ -7,9 +7,9 @@ from ...errors import InputError, SolveError
 from ...interrupts import interruptible
 from ...model.plant import Plant, Point
 from ...model.variables import Bounds
-from ...solvers.consistency import residuals_at
-from ...solvers.defining import DefiningSystem
-from ...solvers.steady import require_isolated
+from ...solvers.programs.defining import DefiningSystem
+from ...solvers.roots.consistency import residuals_at
+from ...solvers.roots.steady import require_isolated
 from .branches import Branch, special_points, trace_branches
 from .diagram import Diagram
 from .points import values_table

@@ -10,11 +10,11 @@ from ...arrays import Array
 from ...errors import InputError, SolveError
 from ...interrupts import interruptible
 from ...model.variables import Bounds
-from ...solvers.defining import DefiningSystem, Kind
 from ...solvers.paths.events import refined, sign_changes
 from ...solvers.paths.metric import Metric
 from ...solvers.paths.path import Node, Path
 from ...solvers.paths.tracing import Trace, trace
+from ...solvers.programs.defining import DefiningSystem, Kind
 from .codimension_two import fold_gauges, locate_degeneracy
 from .locating import Start, expansion_at, solve_near, start_at
 from .operating_map import BifurcationCurve

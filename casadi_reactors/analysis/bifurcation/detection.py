@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...solvers.defining import DefiningSystem
 from ...solvers.paths.events import Bracket, above_noise, refined, sign_changes
 from ...solvers.paths.path import Node, Path
-from ...solvers.steady import steady_violations
+from ...solvers.programs.defining import DefiningSystem
+from ...solvers.roots.steady import steady_violations
 from .local import spectrum
 from .locating import locate_fold, locate_hopf
 from .points import BranchPoint, Corner, SpecialPoint

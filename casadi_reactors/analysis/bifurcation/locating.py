@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.plant import Plant
-from ...solvers.defining import DefiningSystem, Located, Units
+from ...solvers.programs.defining import DefiningSystem, Located, Units
 from ..linearization import plant_slopes
 from .local import Expansion
 from .points import Fold, Hopf

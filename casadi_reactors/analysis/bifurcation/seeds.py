@@ -7,10 +7,10 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...model.plant import Plant
 from ...solvers.box import bounds_of
-from ...solvers.defining import DefiningSystem
 from ...solvers.paths.metric import Metric
 from ...solvers.paths.projection import blur, project, relaxed, runs_away
-from ...solvers.steady import settle
+from ...solvers.programs.defining import DefiningSystem
+from ...solvers.roots.steady import settle
 from ..steady_search import spread_starts
 from .ranges import range_of, spread_over
 

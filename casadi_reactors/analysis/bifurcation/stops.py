@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from ...data.units import format_quantity
 from ...errors import warn
-from ...solvers.defining import DefiningSystem
 from ...solvers.paths.tracing import FAILURES, End, Reason
+from ...solvers.programs.defining import DefiningSystem
 from ..steady_state import SteadyState
 
 _DOMAIN_REMEDY = "Narrow the range or the bounds, or extend the law that fails."

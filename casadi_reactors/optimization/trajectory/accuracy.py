@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import Array, Indices, Mask
 from ...solvers.batch import evaluate_rows
-from ...solvers.collocation import sizes_of
-from ...solvers.constraints import box_of
-from ...solvers.tracing import Trace, polynomials, replay
+from ...solvers.collocation.tracing import Trace, polynomials, replay
+from ...solvers.collocation.transcription import sizes_of
+from ...solvers.programs.constraints import box_of
 from .problem import ControlProblem
 from .program import Attempt
 

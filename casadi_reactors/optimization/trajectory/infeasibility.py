@@ -12,7 +12,7 @@ from ...data.units import format_quantity
 from ...errors import SolveError, listing
 from ...model.goal import Range
 from ...solvers.batch import evaluate_rows
-from ...solvers.constraints import box_of
+from ...solvers.programs.constraints import box_of
 from .plan import Plan
 from .problem import ControlProblem
 from .program import Attempt, solve_closely, solve_roughly

@@ -15,7 +15,7 @@ from ...model.plant import Plant
 from ...model.rates import read_rate_limits
 from ...model.signals import SignalLike
 from ...model.variables import Bounds
-from ...solvers.consistency import consistent, require_finite
+from ...solvers.roots.consistency import consistent, require_finite
 from .accuracy import Accuracy
 from .infeasibility import require_feasible_start
 from .problem import ControlProblem, read_final, read_horizon

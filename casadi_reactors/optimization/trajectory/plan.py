@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...solvers.mesh import Mesh
+from ...solvers.collocation.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)

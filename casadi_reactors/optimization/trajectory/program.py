@@ -9,11 +9,11 @@ import numpy as np
 
 from ...arrays import Array, dense
 from ...solvers.box import Box
-from ...solvers.collocation import IPOPT_OPTIONS, Collocation, defined_at, given_rows, sizes_of
-from ...solvers.constraints import Constraints
-from ...solvers.ipopt import Nlp, Solution
-from ...solvers.mesh import Mesh
-from ...solvers.rounding import meets_kinks, rounded
+from ...solvers.collocation.mesh import Mesh
+from ...solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, defined_at, given_rows, sizes_of
+from ...solvers.programs.constraints import Constraints
+from ...solvers.programs.ipopt import Nlp, Solution
+from ...solvers.programs.rounding import meets_kinks, rounded
 from .plan import Plan
 from .problem import ControlProblem
 

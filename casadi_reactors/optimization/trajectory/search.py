@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...progress import tracked
-from ...solvers.rounding import has_kinks
+from ...solvers.programs.rounding import has_kinks
 from .accuracy import Accuracy
 from .infeasibility import least_violation, require_met, unsolved
 from .plan import Plan

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.signals import Drive
-from ...solvers.collocation import given_rows
-from ...solvers.consistency import nearby_consistent
-from ...solvers.integration import snapped
-from ...solvers.mesh import Mesh
-from ...solvers.tracing import follow
+from ...solvers.collocation.mesh import Mesh
+from ...solvers.collocation.tracing import follow
+from ...solvers.collocation.transcription import given_rows
+from ...solvers.integrators.integration import snapped
+from ...solvers.roots.consistency import nearby_consistent
 from .plan import Plan
 from .problem import ControlProblem
 

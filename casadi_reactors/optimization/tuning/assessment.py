@@ -10,7 +10,7 @@ from ...analysis.simulation import excursions, run_table
 from ...analysis.steady_state import SteadyState
 from ...arrays import Array
 from ...solvers.batch import with_outputs
-from ...solvers.steady import settle
+from ...solvers.roots.steady import settle
 from .problem import TuningProblem
 from .scenarios import Scenario
 

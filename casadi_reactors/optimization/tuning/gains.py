@@ -12,7 +12,7 @@ from ...model.goal import read_limits
 from ...model.plant import Plant
 from ...model.variables import GIVEN_ROLES, Bounds
 from ...solvers.box import Box, sample_box
-from ...solvers.constraints import box_of
+from ...solvers.programs.constraints import box_of
 
 _LINEAR_SHARE = 1e-2  # of a gain's size
 

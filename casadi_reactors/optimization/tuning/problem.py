@@ -13,8 +13,8 @@ from ...model.equations import column
 from ...model.goal import Range
 from ...model.plant import Plant
 from ...solvers.box import Box
-from ...solvers.constraints import box_of
-from ...solvers.tracing import Trace, follow
+from ...solvers.collocation.tracing import Trace, follow
+from ...solvers.programs.constraints import box_of
 from .gains import GainSpace
 from .scenarios import Scenario
 

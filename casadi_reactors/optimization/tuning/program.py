@@ -7,11 +7,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...solvers.box import Box
-from ...solvers.collocation import IPOPT_OPTIONS, Collocation, sizes_of
-from ...solvers.constraints import Constraints
-from ...solvers.ipopt import Nlp
-from ...solvers.rounding import rounded
-from ...solvers.tracing import Trace
+from ...solvers.collocation.tracing import Trace
+from ...solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, sizes_of
+from ...solvers.programs.constraints import Constraints
+from ...solvers.programs.ipopt import Nlp
+from ...solvers.programs.rounding import rounded
 from .problem import LIMIT_TOLERANCE, Trial, TuningProblem
 
 _OPTIONS = IPOPT_OPTIONS | {

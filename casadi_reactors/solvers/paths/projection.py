@@ -7,9 +7,9 @@ from ...arrays import Array, Indices, Mask
 from ...model.plant import Plant
 from ..batch import evaluate_rows
 from ..box import bounds_of
-from ..consistency import nearby_consistent
-from ..newton import RESIDUAL_TOLERANCE, Roots
-from ..steady import steady_system, steady_violations, within_bounds
+from ..roots.consistency import nearby_consistent
+from ..roots.newton import RESIDUAL_TOLERANCE, Roots
+from ..roots.steady import steady_system, steady_violations, within_bounds
 
 _ITERATIONS = 40
 _STRIDE = 0.3

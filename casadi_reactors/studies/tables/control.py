@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from ... import control, estimation, plants
-from ...analysis.sampled_loop import SampledBlock
+from ...analysis.sampled.loop import SampledBlock
 from ...data.units import Quantity
 from ...errors import InputError
 from ...model.plant import Plant

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import Field, TypeAdapter
 
 from ... import control
-from ...analysis.sampled_loop import SampledBlock
+from ...analysis.sampled.loop import SampledBlock
 from ...data.units import Quantity
 from ...errors import InputError
 from ...model.plant import Plant

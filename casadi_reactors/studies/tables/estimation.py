@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from ... import estimation, plants
-from ...analysis.observability import observability
+from ...analysis.observability.observability import observability
 from ...analysis.run import Run
 from ...data.units import Quantity
 from ...errors import InputError

@@ -1,8 +1,8 @@
 """[structure], [rank_outputs], and the checks of input limits."""
 
 from ... import control
-from ...analysis.structure import structure
-from ...analysis.structure_ranking import rank_outputs
+from ...analysis.structure.ranking import rank_outputs
+from ...analysis.structure.structure import structure
 from ...data.units import Quantity
 from ...model.plant import Plant
 from ...results import Result

@@ -1,0 +1,1 @@
+"""Which states the sensors can tell."""

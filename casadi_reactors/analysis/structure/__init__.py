@@ -1,0 +1,1 @@
+"""Which outputs the inputs can steer, and what is left uncontrolled."""

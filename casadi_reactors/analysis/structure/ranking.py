@@ -1,0 +1,101 @@
+"""Which outputs to control: the structure of each candidate set, best first."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError, listing
+from ...interrupts import interruptible
+from ...model.plant import Plant, Point
+from ...progress import tracked
+from ...results import Result, Summary
+from .structure import Structure, structure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...plots.style import AxesLike
+
+MOST_SETS = 1000
+_MOST_SHOWN = 15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranking(Result):
+    """The ``structures`` of the candidate sets, best first."""
+
+    structures: tuple[Structure, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One set a row. ``slowest`` is the real part of the rightmost eigenvalue of its zero dynamics."""
+        rows = {
+            ", ".join(found.relative_degrees): {
+                "solvable": found.solvable,
+                "degrees": ", ".join("-" if d is None else str(d) for d in found.relative_degrees.values()),
+                "slowest": found.zero_dynamics[0].real if found.zero_dynamics.size else np.nan,
+                "condition": found.condition,
+                "reason": found.reason,
+            }
+            for found in self.structures
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outputs")
+
+    def summary(self) -> Summary:
+        table, inputs = self.table, listing(self.structures[0].decoupling.columns)
+        headline = f"{table['solvable'].sum()} of {len(table)} sets of outputs can be controlled by {inputs}"
+        return Summary(headline, {"Best first": table.drop(columns="reason").head(_MOST_SHOWN)})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"ranking": self.table}
+
+    def plot(self, ax: "AxesLike" = None) -> "Figure":
+        """The zero dynamics of the best sets, on ``ax`` if given."""
+        from ...plots.control import plot_zero_dynamics
+
+        zeros = {", ".join(s.relative_degrees): s.zero_dynamics for s in self.structures[:_MOST_SHOWN]}
+        return plot_zero_dynamics(zeros, self.structures[0].plant.time_unit, ax)
+
+    def _record(self) -> Mapping[str, Any]:
+        return {"ranking": self.table}
+
+
+@interruptible
+def rank_outputs(
+    plant: Plant | Point, candidates: Sequence[str] | Sequence[Sequence[str]], inputs: Sequence[str]
+) -> Ranking:
+    """Compare sets of outputs for the same inputs by `structure`.
+
+    Solvable sets come first. Among them the faster zero dynamics win, since those set the pace of whatever
+    is not controlled; then the better conditioned decoupling matrix. Whether a set can be measured, and how
+    high its relative degrees may be, is for you to weigh.
+
+    Example:
+        >>> rank_outputs(plant, candidates=["c", "T", "conversion"], inputs=["T_c"]).table
+
+    Args:
+        plant: A plant at a steady state, or the steady state.
+        candidates: Sets of outputs, or single names to be tried in every combination, up to 1,000 sets.
+        inputs: The inputs that a controller would move.
+    """
+    size = 1 if isinstance(inputs, str) else len(inputs)
+    names = [name for name in candidates if isinstance(name, str)]
+    count = math.comb(len(names), size) if names else len(candidates)
+    if not 0 < count <= MOST_SETS or 0 < len(names) < len(candidates):
+        raise InputError(
+            f"Give sets, or at least {size} names, that make 1 to {MOST_SETS:,} sets; not {count:,}."
+        )
+    sets = list(combinations(names, size)) if names else candidates
+    found = [structure(plant, outputs, inputs) for outputs in tracked(sets, "Sets of outputs")]
+    return Ranking(tuple(sorted(found, key=_demerit)))
+
+
+def _demerit(found: Structure) -> tuple[bool, bool, float, float]:
+    # Rounded, so that sets which share their slowest mode are told apart by their condition.
+    slowest = float(f"{found.zero_dynamics[0].real:.5e}") if found.zero_dynamics.size else -math.inf
+    return not found.solvable, math.isinf(found.condition), slowest, found.condition

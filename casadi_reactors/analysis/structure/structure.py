@@ -1,0 +1,162 @@
+"""Whether a choice of outputs and inputs can be controlled by inverting the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import listing
+from ...interrupts import interruptible
+from ...model.plant import Plant, Point
+from ...results import Result, Summary
+from ..linearization import Eigenvalues
+from .chains import Chains, chains_of
+from .extension import RATE, extended
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...plots.style import AxesLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Structure(Result):
+    """How the inputs reach the outputs at the values of ``plant``.
+
+    Attributes:
+        relative_degrees: How often each output is differentiated before an input appears; ``None`` if never.
+        decoupling: The slopes of those derivatives; a row for each output and a column for each input.
+        rank: That of ``decoupling``, whatever the units.
+        condition: Its condition number once the units are taken out; 1 is best.
+        zero_dynamics: The eigenvalues of the motion left at constant outputs, rightmost first. Empty if no
+            motion is left, or if ``decoupling`` cannot be inverted.
+        solvable: Whether ``decoupling`` can be inverted and no zero dynamics grow.
+        reason: Why, or why not.
+        extension: If ``decoupling`` is singular and integrators on some inputs mend that, the structure with
+            them; otherwise ``None``.
+    """
+
+    plant: Plant
+    relative_degrees: dict[str, int | None]
+    decoupling: pd.DataFrame
+    rank: int
+    condition: float
+    zero_dynamics: Eigenvalues
+    solvable: bool
+    reason: str
+    extension: "Structure | None"
+
+    def summary(self) -> Summary:
+        pairing = f"{listing(self.decoupling.index)} by {listing(self.decoupling.columns)}"
+        headline = f"Control of {pairing} in {self.plant.name}: {'' if self.solvable else 'not '}solvable"
+        tables = {name.replace("_", " ").capitalize(): table for name, table in self.tables().items()}
+        return Summary(headline, tables, (self.reason,))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "relative_degrees": pd.DataFrame([self.relative_degrees], ["degree"], dtype=object),
+            "decoupling": self.decoupling,
+            "zero_dynamics": pd.DataFrame({"real": self.zero_dynamics.real, "imag": self.zero_dynamics.imag}),
+        }
+
+    def plot(self, ax: "AxesLike" = None) -> "Figure":
+        """The eigenvalues of the zero dynamics in the complex plane, on ``ax`` if given."""
+        from ...plots.points import plot_eigenvalues
+
+        return plot_eigenvalues(self.zero_dynamics, self.plant.time_unit, ax)
+
+    def _record(self) -> Mapping[str, Any]:
+        record = {name: value for name, value in vars(self).items() if name != "plant"}
+        return record | {"extension": self.extension and self.extension.to_dict()}
+
+
+@interruptible
+def structure(plant: Plant | Point, outputs: Sequence[str], inputs: Sequence[str]) -> Structure:
+    """Find out whether ``inputs`` can steer ``outputs`` independently, and what is left uncontrolled.
+
+    Output i is differentiated along the model until, at its relative degree r_i, an input appears. The
+    slopes A_ij = ∂y_i^(r_i)/∂u_j must form a regular matrix. The states that the outputs and their lower
+    derivatives do not fix follow the zero dynamics, which no such controller can influence.
+
+    All is evaluated at the plant's values. The zero dynamics tell about stability only at a steady state.
+
+    Example:
+        >>> structure(plant, outputs=["T"], inputs=["T_c"]).solvable
+
+    Args:
+        plant: A plant, or a steady state of one.
+        outputs: States, algebraic variables or outputs.
+        inputs: The inputs that a controller would move.
+    """
+    return structure_of(chains_of(plant if isinstance(plant, Plant) else plant.plant, outputs, inputs))
+
+
+def structure_of(chains: Chains) -> Structure:
+    decoupling = pd.DataFrame(chains.decoupling, chains.outputs, chains.inputs)
+    if chains.regular:
+        zeros, rounding = chains.zero_dynamics()
+        solvable = not (zeros.real > rounding).any()
+        reason, extension = _verdict_on_zeros(zeros, rounding, chains.plant.time_unit), None
+        condition = float(chains.singular_values[0] / chains.singular_values[-1])
+    else:
+        zeros, solvable, condition = np.empty(0, dtype=complex), False, np.inf
+        longer = extended(chains)
+        reason = _why_singular(chains) + (_remedy(chains, longer) if longer else "")
+        extension = structure_of(longer) if longer else None
+    return Structure(
+        chains.plant, chains.degrees, decoupling, chains.rank, condition, zeros, solvable, reason, extension
+    )
+
+
+def _why_singular(chains: Chains) -> str:
+    outputs, inputs = chains.outputs, chains.inputs
+    rows = dict(zip(outputs, chains.decoupling, strict=True))
+    if len(outputs) != len(inputs):
+        return (
+            f"The numbers of outputs ({len(outputs)}: {listing(outputs)}) and inputs ({len(inputs)}: "
+            f"{listing(inputs)}) differ. Each output needs one input."
+        )
+    if unreached := [name for name, degree in chains.degrees.items() if degree is None]:
+        remote = " in any derivative that can be computed" if chains.reached.intersection(unreached) else ""
+        return f"{listing(unreached)} does not respond to {listing(inputs)}{remote}. Choose other variables."
+    if undefined := [name for name, row in rows.items() if not np.isfinite(row).all()]:
+        return f"The response of {listing(undefined)} has no finite slope here. Start from other values."
+    singular = f"The decoupling matrix is singular (rank {chains.rank} of {len(outputs)})"
+    if numb := [name for name, row in rows.items() if not row.any()]:
+        return (
+            f"{singular}: the inputs lose their effect on {listing(numb)} at these values, though they have "
+            "one nearby. Start from other values."
+        )
+    dependent, acting = chains.dependence()
+    return (
+        f"{singular}: {listing(acting)} cannot move "
+        f"{listing(dependent)} independently. Replace one of these outputs."
+    )
+
+
+def _remedy(chains: Chains, longer: Chains) -> str:
+    delayed = [old for old, new in zip(chains.inputs, longer.inputs, strict=True) if new.endswith(RATE)]
+    degrees = ", ".join(map(str, longer.degrees.values()))
+    return (
+        f" Or extend the plant: with integrators on {listing(delayed)} the relative degrees are {degrees} "
+        "and the matrix is regular; control.linearizing(..., extend=True) adds them."
+    )
+
+
+def _verdict_on_zeros(zeros: Eigenvalues, rounding: float, time_unit: str) -> str:
+    regular = "The decoupling matrix is regular"
+    if not zeros.size:
+        return f"{regular}, and there are no zero dynamics."
+    if np.isnan(zeros[0]):
+        return f"{regular}. A slope is infinite here, so the zero dynamics cannot be judged."
+    rightmost = f"rightmost eigenvalue {zeros[0].real:.4g}{f' 1/{time_unit}' if time_unit else ''}"
+    if zeros[0].real > rounding:
+        return (
+            f"The zero dynamics are unstable ({rightmost}): while the outputs are held, other states run "
+            "away. Choose other outputs or another operating point, or use predictive control."
+        )
+    if zeros[0].real >= -rounding:
+        return f"{regular}. The zero dynamics are neutral: a level or a total is left free to drift."
+    return f"{regular}, and the zero dynamics are stable ({rightmost})."

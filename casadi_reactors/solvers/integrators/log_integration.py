@@ -1,0 +1,115 @@
+"""A plant's states through a log, with their slopes along given values and initial states.
+
+Both methods are one-step methods, which lose nothing where an input jumps, and give the slopes of the
+computed solution itself. An explicit one is tried first. A stiff plant and a DAE get CasADi's Rosenbrock
+method, which is L-stable.
+"""
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...errors import SolveError
+from ...model.plant import Plant
+from ..guard import guarded
+from ..roots.consistency import consistent
+from .log import Log
+from .runge_kutta import TRACE, RungeKutta
+
+RTOL = 1e-8
+_ALGEBRAIC_SLACK = 1e4  # an algebraic value may be a small difference of large ones
+_STEPS_A_RUN = 20_000
+_LEAST_STEPS_A_ROW = 3000
+_ROWS_A_CALL = 2000
+
+
+class LogIntegration:
+    """Runs of one ``log``, with slopes along the ``varied`` positions of (x, z, p).
+
+    Each run starts from the mesh that the last one needed. A point of the motion is an array whose first
+    row is (x, z) and whose other rows are its slopes.
+    """
+
+    def __init__(self, plant: Plant, log: Log, varied: Indices, rtol: float) -> None:
+        self._plant, self._log, self._rtol = plant, log, rtol
+        self._key = (log.names, varied.tobytes())
+        self._parts: dict[int, Array] = {}
+        x_scales, z_scales, _ = plant.split(plant.scales)
+        self._scales = np.concatenate([x_scales, _ALGEBRAIC_SLACK * z_scales])
+        self._seeds = np.asarray(varied[:, None] == np.arange(len(plant.vector)), dtype=float)
+
+    def run(self, vector: Array) -> Array:
+        """The point at each edge of the log, from (x, z, p) = ``vector``. Only x is sure to be accurate."""
+        log, size = self._log, len(self._scales)
+        start = np.vstack([consistent(self._plant.at(vector)).vector, self._seeds])
+        reached, p = [start[None, :, :size] / self._scales], start[:, size:]
+        explicit = not self._plant.equations.nz
+        for first in range(0, len(log.edges) - 1, _ROWS_A_CALL):
+            rows = slice(first, first + _ROWS_A_CALL + 1)
+            stretch = (log.edges[rows] - log.edges[first], log.held[rows], reached[-1][-1])
+            parts = self._parts.pop(first, None)
+            if explicit and (found := self._runge_kutta().run(*stretch, p[0], self._rtol, parts)):
+                points, self._parts[first] = found
+            else:
+                points, explicit = self._run_implicit(*stretch, p), False
+            reached.append(points)
+        return np.asarray(np.concatenate(reached) * self._scales)
+
+    def _dae(self) -> dict[str, ca.SX]:
+        """In scaled variables, with the logged values as ``u``."""
+        equations = self._plant.equations
+        x, z = ca.SX.sym("x", equations.nx), ca.SX.sym("z", equations.nz)
+        u, p = ca.SX.sym("u", len(self._log.names)), ca.SX(equations.p)
+        for row, name in enumerate(self._log.names):
+            p[self._plant.index(name) - len(self._scales)] = u[row]
+        x_scales, z_scales = map(ca.DM, np.split(self._scales, [equations.nx]))
+        ode, alg, _ = equations.function(x * x_scales, z * z_scales, p)
+        return {"x": x, "z": z, "p": equations.p, "u": u, "ode": ode / x_scales, "alg": alg}
+
+    def _runge_kutta(self) -> RungeKutta:
+        seeds = self._seeds[:, len(self._scales) :].T
+        return self._plant.equations.compiled(
+            ("runge kutta", self._key), lambda: RungeKutta(self._dae(), seeds)
+        )
+
+    def _run_implicit(self, edges: Array, held: Array, start: Array, p: Array) -> Array:
+        nx, rows = self._plant.equations.nx, len(start)
+        jumps = np.flatnonzero(np.append(True, np.diff(held[:-1], axis=0).any(axis=1)))
+        inputs = np.zeros((len(jumps), rows, len(self._log.names)))
+        inputs[:, 0] = held[jumps]
+        arguments = {"x0": start[:, :nx], "z0": start[:, nx:], "p": p, "u": inputs}
+        with guarded():
+            function = self._rosenbrock(edges[1:], np.diff(jumps, append=len(edges) - 1))
+            shaped = {
+                k: ca.DM(v.ravel()).reshape(function.size_in(k)) for k, v in arguments.items() if v.size
+            }
+            try:
+                ends = function.call(shaped)
+            except RuntimeError:
+                raise SolveError("The integration failed. simulate tells where, and why.") from None
+        return np.array(ca.vertcat(ends["xf"], ends["zf"]).nonzeros()).reshape(-1, *start.shape)
+
+    def _rosenbrock(self, grid: Array, groups: Indices) -> ca.Function:
+        """From 0 to each time of ``grid``. The inputs hold for ``groups`` of so many times."""
+
+        def build() -> ca.Function:
+            dae = self._dae()
+            options = {
+                "nfwd": len(self._seeds),
+                "reltol": self._rtol,
+                "abstol": TRACE * self._rtol,
+                "control_group_size": groups.tolist(),
+                "max_num_steps": int(
+                    max(_STEPS_A_RUN / len(grid), _LEAST_STEPS_A_ROW) * (RTOL / self._rtol) ** 0.25
+                ),
+                "min_step_size": 1e-30,
+                "init_max_iter": 100,
+                "show_eval_warnings": False,
+            }
+            # Time is counted in lengths of the run, so that no step depends on its unit.
+            dae["ode"] *= grid[-1]
+            return ca.integrator("log", "rosenbrock", dae, 0.0, (grid / grid[-1]).tolist(), options)
+
+        return self._plant.equations.compiled(
+            ("rosenbrock", self._key, self._rtol, grid.tobytes(), groups.tobytes()), build
+        )

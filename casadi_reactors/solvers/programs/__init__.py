@@ -1,0 +1,1 @@
+"""Nonlinear programs, for IPOPT and fatrop."""

@@ -1,0 +1,147 @@
+"""What binds at an optimum, what that costs, and how the optimum moves with the parameters.
+
+CasADi's derivatives through IPOPT take inactive limits for active ones, and IPOPT splits one price between
+limits that coincide. So the active set is chosen here, and the optimality conditions are solved on it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array, Indices, Mask, dense, flat
+from .ipopt import Nlp, Solution
+
+_ACTIVE_SLACK = 1e-4
+_FLAT_CURVATURE = 1e-8
+_DEPENDENT = 1e-7
+_LARGEST_DENSE = 120
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """Entries are numbered through the variables and then through the constraints.
+
+    Attributes:
+        active: The entries, equations aside, that lie on a bound or limit.
+        at_upper: For each of those, whether it lies on the upper one.
+        prices: For each, d(objective)/d(limit). Zero for one that only coincides with another.
+        curvature: The least curvature along the active set, scaled: zero on a ridge, negative on a saddle.
+        objective_slopes: d(objective)/d(parameters).
+        variable_slopes: d(variables)/d(parameters); NaN on a ridge, where the optimum is not one point.
+    """
+
+    active: Indices
+    at_upper: Mask
+    prices: Array
+    curvature: float
+    objective_slopes: Array
+    variable_slopes: Array
+
+    @property
+    def is_saddle(self) -> bool:
+        return self.curvature < -1e3 * _FLAT_CURVATURE
+
+    @property
+    def is_unique(self) -> bool:
+        return self.curvature > _FLAT_CURVATURE
+
+
+def analyse(nlp: Nlp, solution: Solution, equations: int, preferred: Mask) -> Optimality:
+    """The first ``equations`` constraints are the model. Of limits that coincide, the ``preferred`` pays."""
+    scales, size = solution.scales, len(solution.variables)
+    point = solution.variables / scales.variables
+    p = np.concatenate([solution.parameters, scales.joined()])
+    multipliers = np.zeros(len(solution.constraints))
+    gradient, jacobian, constraint_slopes = nlp.derivatives(point, p, multipliers)[:3]
+    gradient = flat(gradient)
+    rows = _matrix(ca.vertcat(ca.DM.eye(size), jacobian))
+    identity, model = rows[:size], size + np.arange(equations)
+
+    active, at_upper = _active_set(solution, equations)
+    tangent = _tangent_space(identity, rows[model])
+    paying = active[_independent(rows[active] @ tangent, gradient @ tangent, at_upper, preferred[active])]
+    binding = np.concatenate([model, paying])
+    all_multipliers = np.zeros(rows.shape[0])
+    all_multipliers[binding] = _saddle_solve(identity, rows[binding], -gradient)[size:]
+
+    objective_slopes, hessian, mixed = nlp.derivatives(point, p, all_multipliers[size:])[3:]
+    hessian = _matrix(hessian)
+    free = tangent @ np.linalg.qr((rows[paying] @ tangent).T, mode="complete").Q[:, len(paying) :]
+    curvature = np.linalg.eigvalsh(free.T @ (hessian @ free)).min(initial=np.inf)
+    variable_slopes = np.full((size, len(solution.parameters)), np.nan)
+    if curvature > _FLAT_CURVATURE and variable_slopes.size:
+        shifts = np.vstack([np.zeros_like(variable_slopes), dense(constraint_slopes)])[binding]
+        variable_slopes = _saddle_solve(hessian, rows[binding], -dense(mixed), -shifts)[:size]
+        variable_slopes[binding[binding < size]] = 0.0
+
+    entry_scales = np.concatenate([scales.variables, scales.constraints])
+    return Optimality(
+        active,
+        at_upper,
+        prices=-all_multipliers[active] * scales.objective / entry_scales[active],
+        curvature=float(curvature),
+        objective_slopes=flat(objective_slopes) * scales.objective,
+        variable_slopes=variable_slopes * scales.variables[:, None],
+    )
+
+
+def _active_set(solution: Solution, equations: int) -> tuple[Indices, Mask]:
+    scales = np.concatenate([solution.scales.variables, solution.scales.constraints])
+    values = np.concatenate([solution.variables, solution.constraints])
+    below = (values - np.concatenate([solution.bounds.lower, solution.limits.lower])) / scales
+    above = (np.concatenate([solution.bounds.upper, solution.limits.upper]) - values) / scales
+    multipliers = np.concatenate([solution.bound_multipliers, solution.constraint_multipliers])
+    strengths = np.abs(multipliers) * scales / solution.scales.objective
+    slack = np.minimum(below, above)
+    # A trace that is small but free has a small slack too; only a real limit also pushes back.
+    is_active = (slack < _ACTIVE_SLACK) & (strengths > slack)
+    is_active[len(solution.variables) + np.arange(equations)] = False
+    active = np.flatnonzero(is_active)
+    return active, multipliers[active] > 0
+
+
+def _matrix(matrix: ca.DM) -> Any:
+    """Sparse if it is large. For a small one SciPy's bookkeeping would cost more than IPOPT did."""
+    return dense(matrix) if matrix.size2() <= _LARGEST_DENSE else matrix.sparse().tocsr()
+
+
+def _tangent_space(identity: Any, model: Any) -> Array:
+    """An orthonormal basis of the directions that keep the ``model`` rows at zero."""
+    count, size = model.shape
+    probes = np.random.default_rng(0).normal(size=(size, size - count))
+    return np.asarray(np.linalg.qr(_saddle_solve(identity, model, probes)[:size]).Q)
+
+
+def _independent(normals: Array, gradient: Array, at_upper: Mask, preferred: Mask) -> Mask:
+    """Independent limits that can hold the gradient with multipliers of the right sign."""
+    if not normals.size:
+        return np.zeros(len(normals), dtype=bool)
+    lengths = np.linalg.norm(normals, axis=1)
+    columns = normals.T * np.where(at_upper, 1, -1) / np.where(lengths > 1e-12, lengths, np.inf)
+    if np.linalg.matrix_rank(columns, _DEPENDENT) == len(normals):
+        return np.ones(len(normals), dtype=bool)
+    from scipy.optimize import nnls
+
+    # Of parallel columns, NNLS takes the longest first and then has no use for the others.
+    columns = np.round(columns, 9) * np.where(preferred, 1.001, 1.0)
+    pulls = nnls(columns, -gradient)[0]
+    return np.asarray(pulls > _DEPENDENT * pulls.max())
+
+
+def _saddle_solve(hessian: Any, rows: Any, top: Array, bottom: Array | None = None) -> Array:
+    """Solve [[hessian, rowsᵀ], [rows, 0]] s = [top, bottom]."""
+    count = rows.shape[0]
+    right_side = np.concatenate([top, np.zeros((count, *top.shape[1:])) if bottom is None else bottom])
+    if isinstance(rows, np.ndarray):
+        matrix = np.block([[hessian, rows.T], [rows, np.zeros((count, count))]])
+        try:
+            return np.asarray(np.linalg.solve(matrix, right_side))
+        except np.linalg.LinAlgError:  # where branches cross, the model's rows depend on each other
+            return np.asarray(np.linalg.lstsq(matrix, right_side)[0])
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    matrix = sparse.block_array([[hessian, rows.T], [rows, -1e-30 * sparse.eye_array(count)]], format="csc")
+    return np.asarray(splu(matrix).solve(right_side))

@@ -1,0 +1,118 @@
+"""Kinks and switches rounded off, so that Newton's method does not cycle around them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array
+from ...model.equations import Equations, column, entries
+from ...model.rewriting import applied, operations_in, rewritten
+from ..batch import evaluate_rows
+
+_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_LT, ca.OP_LE)
+_SHARP = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
+_CLOSE = 0.005  # of a range
+_STEADY = 1e-3  # of its size: the range granted to an argument that does not move
+
+
+def has_kinks(expressions: ca.SX) -> bool:
+    """Whether there are any that can be rounded, which those beside a look-up table cannot."""
+    operations = operations_in(ca.Function("code", ca.symvar(expressions), [expressions]))
+    return ca.OP_CALL not in operations and not operations.isdisjoint(_KINKS)
+
+
+def meets_kinks(symbols: ca.SX, expressions: ca.SX, rows: Array) -> bool:
+    """Whether ``rows``, the values of ``symbols``, cross a kink of ``expressions`` or come close to one."""
+    if not has_kinks(expressions):
+        return False
+    code = ca.Function("code", [symbols], [ca.densify(expressions)], {"cse": True})
+    gaps = _gaps(code, symbols, rows)
+    margins = _CLOSE * np.ptp(gaps, axis=0)
+    return bool(((gaps.min(axis=0) < margins) & (gaps.max(axis=0) > -margins)).any())
+
+
+def rounded(
+    equations: Equations, others: Sequence[ca.SX], rows: Array, share: float
+) -> tuple[Equations, list[ca.SX]]:
+    """The equations, and ``others`` in their symbols, with abs, min, max, sign and if_else made smooth.
+
+    Each is rounded over ``share`` of the range that its argument covers in ``rows`` of (x, z, p).
+    """
+    parts = [equations.ode, equations.alg, *others]
+    whole, symbols = ca.densify(ca.vertcat(*parts)), equations.symbols
+    if not has_kinks(whole):
+        return equations, list(others)
+    code = ca.Function("code", [symbols], [whole], {"cse": True})
+    gaps = _gaps(code, symbols, rows)
+    ranges = np.maximum(np.ptp(gaps, axis=0), _STEADY * np.abs(gaps).max(axis=0))
+    ranges[ranges == 0] = _STEADY
+    widths = iter((share * ranges).tolist())
+
+    def round_off(operation: int, operands: list[Any]) -> Any:
+        if operation in _KINKS:
+            width = next(widths)
+            return (
+                applied(operation, operands)
+                if math.isnan(width)
+                else _rounded_kink(operation, operands, width)
+            )
+        return applied(operation, operands) if operands[0].op() in _SHARP else _blend(operation, operands)
+
+    smooth = rewritten(code, [symbols], round_off)[0]
+    # A branch may be undefined where it is not taken. Such an equation keeps its switches.
+    defined = np.isfinite(evaluate_rows(ca.Function("smooth", [symbols], [smooth]), rows)[0]).T
+    kept = column(
+        new if ok.all() else old
+        for new, old, ok in zip(entries(smooth), entries(whole), defined, strict=True)
+    )
+    ode, alg, *rest = ca.vertsplit(kept, np.cumsum([0, *(part.numel() for part in parts)]).tolist())
+    function = ca.Function("plant", [equations.x, equations.z, equations.p], [ode, alg, equations.y])
+    result = Equations(function, equations.names, equations.constraint_names)
+    return result, [ca.substitute(other, symbols, result.symbols) for other in rest]
+
+
+def _gaps(code: ca.Function, symbols: ca.SX, rows: Array) -> Array:
+    """A column for each kink in turn: the difference at whose zero it switches.
+
+    It is NaN for a comparison of magnitudes. That picks a pivot, and a blend of two pivots can be singular.
+    """
+    gaps: list[Any] = []
+    pivots: list[bool] = []
+
+    def note(operation: int, operands: list[Any]) -> Any:
+        if operation in _KINKS:
+            gaps.append(operands[0] - sum(operands[1:]))
+            pivots.append(operation in _SHARP and any(side.is_op(ca.OP_FABS) for side in operands))
+        return applied(operation, operands)
+
+    rewritten(code, [symbols], note)
+    values = evaluate_rows(ca.Function("gaps", [symbols], [column(gaps)]), rows)[0]
+    return np.where(pivots, np.nan, np.where(np.isfinite(values), values, 0.0))
+
+
+def _rounded_kink(operation: int, operands: list[Any], width: float) -> Any:
+    left, right = [*operands, 0.0][:2]
+    distance = ca.sqrt((left - right) ** 2 + width**2)
+    side = ca.tanh((left - right) / width)
+    forms = {
+        ca.OP_FABS: distance,
+        ca.OP_FMAX: (left + right + distance) / 2,
+        ca.OP_FMIN: (left + right - distance) / 2,
+        ca.OP_SIGN: side,
+    }
+    return forms.get(operation, (1 - side) / 2)
+
+
+def _blend(operation: int, operands: list[Any]) -> Any:
+    """Logic on truth values that lie between 0 and 1."""
+    match operation:
+        case ca.OP_NOT:
+            return 1 - operands[0]
+        case ca.OP_AND | ca.OP_IF_ELSE_ZERO:
+            return operands[0] * operands[1]
+        case ca.OP_OR:
+            return 1 - (1 - operands[0]) * (1 - operands[1])
+    return applied(operation, operands)

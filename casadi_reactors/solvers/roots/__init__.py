@@ -1,0 +1,1 @@
+"""Roots of the algebraic and the steady-state equations."""

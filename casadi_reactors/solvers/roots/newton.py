@@ -1,0 +1,177 @@
+"""Roots of a square system, from many starts at once and within bounds.
+
+CasADi's own Newton solvers know no bounds, report success on NaN, and fail a whole batch for one member.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ...arrays import Array, Indices, Mask
+from ..batch import MatrixPattern, evaluate_rows
+from ..box import Box
+
+RESIDUAL_TOLERANCE = 1e-9
+_STEP_TOLERANCE = 1e-9
+_MULTIPLE_ROOT_TOLERANCE = 1e-4  # rounding keeps the steps this long at a cusp
+_ROUNDING = 1e-14
+_SINGULAR = 1e-13
+_NEGLIGIBLE = 1e-3  # of a scale: below this, errors count as absolute
+_NEWTON_ITERATIONS = 60
+_RELAXATION_STEPS = 50
+_RELAXATION_STRIDE = 0.25
+
+
+@dataclass(frozen=True)
+class Roots:
+    """Where each start ended, and whether that is a root."""
+
+    points: Array
+    converged: Mask
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The equations that depend on each other, and the unknowns that this leaves undetermined."""
+
+    equations: Mask
+    unknowns: Mask
+
+
+class System:
+    """0 = residuals(unknowns, given), compiled with its Jacobian."""
+
+    def __init__(self, residuals: ca.SX, unknowns: ca.SX, given: ca.SX, scales: Array) -> None:
+        jacobian = ca.jacobian(residuals, unknowns)
+        jacobian = ca.project(jacobian, jacobian.sparsity() + ca.Sparsity.diag(unknowns.numel()))
+        self.function = ca.Function("system", [unknowns, given], [residuals, jacobian], {"cse": True})
+        self.pattern = MatrixPattern(jacobian.sparsity())
+        self.scales = scales
+
+    def evaluate(self, points: Array, given: Array) -> tuple[Array, Array]:
+        """The residuals, and the Jacobians in the form of ``pattern``."""
+        residuals, slopes = evaluate_rows(self.function, points, given)
+        return residuals, slopes
+
+    def sizes(self, points: Array) -> Array:
+        """What a change in each unknown is measured against."""
+        return np.abs(points) + _NEGLIGIBLE * self.scales
+
+    @np.errstate(all="ignore")
+    def violations(self, points: Array, given: Array) -> Array:
+        """Each residual relative to the terms that it balances; infinite where it is not a number."""
+        residuals, slopes = self.evaluate(points, given)
+        sizes = self.sizes(points)
+        # Near sqrt(0) a slope is huge over a tiny range only, so it is read a little further on as well.
+        further = self.evaluate(points + _NEGLIGIBLE * np.where(points < 0, -sizes, sizes), given)[1]
+        terms = np.maximum(
+            self.pattern.term_sizes(_finite(slopes), np.abs(points)),
+            self.pattern.term_sizes(_finite(np.fmin(np.abs(slopes), np.abs(further))), sizes),
+        )
+        return np.where(residuals == 0, 0.0, np.nan_to_num(np.abs(residuals) / terms, nan=np.inf))
+
+    def dependence(self, points: Array, given: Array) -> Dependence | None:
+        """What makes the Jacobian singular, if it is so at every one of ``points`` where it is finite."""
+        slopes = self.evaluate(points, given)[1]
+        usable = _all_finite(slopes)
+        if not usable.any():
+            return None
+        slopes, sizes = slopes[usable], np.abs(points[usable]) + self.scales
+        # One solve amplifies an arbitrary right side by about the condition number, and keeps the sparsity.
+        scaled = self.pattern.equilibrated(slopes, sizes)[0]
+        probe = np.broadcast_to(np.cos(np.arange(self.pattern.size)), sizes.shape)
+        ones = np.ones(sizes.shape)
+        if (_length(self.pattern.solve(scaled, probe, ones), ones) < 1 / _SINGULAR).any():
+            return None
+        left, singular_values, right = np.linalg.svd(self.pattern.to_dense(scaled[:1])[0])
+        null = singular_values <= max(_SINGULAR, singular_values[-1])
+        return Dependence(np.abs(left[:, null]).max(axis=1) > 1e-6, np.abs(right[null]).max(axis=0) > 1e-6)
+
+    @np.errstate(all="ignore")
+    def solve(self, starts: Array, given: Array, box: Box) -> Roots:
+        """Newton's method, damped by the natural monotonicity test of Deuflhard (2004).
+
+        That test compares steps, not residuals, so it does not depend on the units of the equations.
+        """
+        points = box.clip(starts)
+        given = np.broadcast_to(given, (len(points), given.shape[-1]))
+        residuals, slopes = self.evaluate(points, given)
+        damping = np.ones(len(points))
+        arrived = np.asarray(~residuals.any(axis=1))
+        running = _all_finite(residuals) & ~arrived
+        for _ in range(_NEWTON_ITERATIONS):
+            if not (at := np.flatnonzero(running)).size:
+                break
+            sizes, usable = self.sizes(points[at]), _finite(slopes[at])
+            steps = self.pattern.solve(usable, -residuals[at], sizes)
+            lengths = _length(steps, sizes)
+            noise = _ROUNDING * self.pattern.term_sizes(usable, np.abs(points[at]))
+            close = lengths < _STEP_TOLERANCE
+            only_noise = (np.abs(residuals[at]) <= noise).all(axis=1)
+            arrived[at] = close | (only_noise & (lengths < _MULTIPLE_ROOT_TOLERANCE))
+
+            trials = box.advance(points[at], damping[at, None] * steps)
+            trial_residuals, trial_slopes = self.evaluate(trials, given[at])
+            remaining = _length(self.pattern.solve(usable, -trial_residuals, sizes), sizes)
+            # A start that cannot improve takes the step all the same, which may free it from a trap.
+            welcome = np.where(arrived[at], close, (remaining < lengths) | (damping[at] < 0.02))
+            accepted = _all_finite(trial_residuals, trial_slopes) & welcome
+            stuck = ~(_length(trials - points[at], sizes) > _ROUNDING)
+
+            moved = at[accepted]
+            points[moved] = trials[accepted]
+            residuals[moved], slopes[moved] = trial_residuals[accepted], trial_slopes[accepted]
+            damping[at] = np.where(accepted, np.minimum(1.0, 4 * damping[at]), damping[at] / 4)
+            running[at] = ~arrived[at] & ~stuck
+        at = np.flatnonzero(arrived)
+        arrived[at] = self.violations(points[at], given[at]).max(axis=1) < RESIDUAL_TOLERANCE
+        return Roots(points, arrived)
+
+    @np.errstate(all="ignore")
+    def relax(self, starts: Array, given: Array, box: Box, states: int, pinned: Indices) -> Array:
+        """Follow the motion towards rest by implicit Euler steps that grow (pseudo-transient continuation).
+
+        The first ``states`` residuals are the rates of the first unknowns. Each start keeps its ``pinned``
+        state where it is; a negative entry pins none. The points returned are starts for `solve`.
+        """
+        points = box.clip(starts)
+        given = np.broadcast_to(given, (len(points), given.shape[-1]))
+        residuals, slopes = self.evaluate(points, given)
+        running = _all_finite(residuals, slopes)
+        reach = _RELAXATION_STRIDE * np.fmin(np.abs(points) + self.scales, box.upper - box.lower + 1e-300)
+        inverse_step = _length(residuals[:, :states], reach[:, :states])
+        for _ in range(_RELAXATION_STEPS):
+            if not (at := np.flatnonzero(running)).size:
+                break
+            matrices = slopes[at]
+            matrices[:, self.pattern.diagonal[:states]] -= inverse_step[at, None]
+            matrices = np.where(
+                self.pattern.rows == pinned[at, None], self.pattern.rows == self.pattern.columns, matrices
+            )
+            right_sides = np.where(np.arange(self.pattern.size) == pinned[at, None], 0.0, -residuals[at])
+            sizes = self.sizes(points[at])
+            steps = self.pattern.solve(matrices, right_sides, sizes)
+            trials = box.advance(points[at], steps)
+            trial_residuals, trial_slopes = self.evaluate(trials, given[at])
+
+            strides = _length(steps[:, :states], reach[at, :states])
+            accepted = _all_finite(trial_residuals, trial_slopes) & (strides < 2)
+            running[at] = _length(trials - points[at], sizes) > 1e-6
+            moved = at[accepted]
+            points[moved] = trials[accepted]
+            residuals[moved], slopes[moved] = trial_residuals[accepted], trial_slopes[accepted]
+            inverse_step[at] *= np.where(accepted, np.clip(strides, 0.1, 2.0), 4.0)
+        return points
+
+
+def _finite(numbers: Array) -> Array:
+    return np.where(np.isfinite(numbers), numbers, 0.0)
+
+
+def _all_finite(*batches: Array) -> Mask:
+    return np.asarray(np.all([np.isfinite(batch).all(axis=1) for batch in batches], axis=0))
+
+
+def _length(steps: Array, sizes: Array) -> Array:
+    return np.asarray(np.abs(steps / sizes).max(axis=1, initial=0.0))

@@ -1,0 +1,107 @@
+"""The steady-state equations of a plant, 0 = f and 0 = g."""
+
+from itertools import compress
+
+import numpy as np
+
+from ...arrays import Array, Indices, Mask
+from ...errors import InputError, listing
+from ...model.plant import Plant
+from ..batch import with_outputs
+from ..box import bounds_of, sample_box
+from .confirmation import confirmed
+from .consistency import nearby_consistent, require_finite, residuals_at
+from .newton import Roots, System
+
+BOUND_TOLERANCE = 1e-8
+_RETREATS = 6
+
+
+def steady_system(plant: Plant, unknowns: tuple[str, ...] | None = None) -> System:
+    """Its unknowns are (x, z), or the named ones. All other entries of the plant's vector are given."""
+    equations = plant.equations
+    names = equations.names[: equations.nx + equations.nz] if unknowns is None else unknowns
+
+    def build() -> System:
+        chosen = set(names)
+        given = [name for name in equations.names[: len(plant.vector)] if name not in chosen]
+        scales = plant.scales[[plant.index(name) for name in names]]
+        return System(equations.residuals, equations.stack(names), equations.stack(given), scales)
+
+    return equations.compiled(("steady system", unknowns), build)
+
+
+def settle(plant: Plant, vectors: Array, pinned: Indices | None = None) -> Roots:
+    """The steady state within the bounds that each row (x, z, p) leads to, at its own p.
+
+    With ``pinned``, the plant first relaxes with one state of each row kept still (none where negative).
+    Pinning the state that runs away makes a saddle attract, so this finds unstable states as well.
+    """
+    count = plant.equations.nx + plant.equations.nz
+    if not count:
+        return Roots(vectors, within_bounds(plant, vectors))
+    system, box = steady_system(plant), bounds_of(plant)[:count]
+    vectors = _evaluable(plant, vectors)
+    vectors = nearby_consistent(plant, vectors, box[plant.equations.nx :]).points
+    points, given = np.hsplit(vectors, [count])
+    if pinned is not None and plant.equations.nx:
+        points = system.relax(points, given, box, plant.equations.nx, pinned)
+    roots = system.solve(points, given, box)
+    roots = confirmed(system, roots, given, box, plant.vector[:count])
+    vectors = np.hstack([roots.points, given])
+    return Roots(vectors, roots.converged & within_bounds(plant, vectors))
+
+
+def within_bounds(plant: Plant, vectors: Array) -> Mask:
+    """Whether the outputs at each row keep their bounds. An output that is not a number breaks none."""
+    outputs = slice(len(plant.vector), None)
+    with np.errstate(invalid="ignore"):
+        excess = bounds_of(plant)[outputs].excess(with_outputs(plant, vectors)[:, outputs])
+    return np.asarray(~(excess > BOUND_TOLERANCE * plant.scales[outputs]).any(axis=1))
+
+
+def steady_violations(plant: Plant, vectors: Array) -> Array:
+    """For each row (x, z, p), each steady-state equation's residual relative to its terms."""
+    count = plant.equations.nx + plant.equations.nz
+    if not count:
+        return np.zeros((len(vectors), 0))
+    return steady_system(plant).violations(vectors[:, :count], vectors[:, count:])
+
+
+def require_isolated(plant: Plant) -> None:
+    """Refuse a plant that cannot be evaluated, or whose steady states can never be single points."""
+    require_finite(plant)
+    count = plant.equations.nx + plant.equations.nz
+    if not count:
+        return
+    system, box, (start, given) = (
+        steady_system(plant),
+        bounds_of(plant)[:count],
+        np.split(plant.vector, [count]),
+    )
+    if system.dependence(start[None], given) is None:
+        return
+    others = sample_box(box, start, plant.scales[:count], 32, np.random.default_rng(0))
+    dependence = system.dependence(np.vstack([others, start]), given)
+    if dependence is None:
+        return
+    states = plant.names("state")
+    integrators = list(compress(states, dependence.equations & dependence.unknowns))
+    names = integrators or list(compress(states, dependence.unknowns)) or plant.names("algebraic")
+    raise InputError(
+        f"No steady-state equation fixes {listing(names)}: this is a pure integrator, such as a level, or a "
+        f"conserved total. Hold it with plant.hold({names[0]!r}, by=...), or under [hold] in a problem file; "
+        "for a conserved total, make one state algebraic and state the total as an equation."
+    )
+
+
+def _evaluable(plant: Plant, vectors: Array) -> Array:
+    """Draw the rows at which the model is not a number towards the plant's own values."""
+    count = plant.equations.nx + plant.equations.nz
+    vectors = vectors.copy()
+    for _ in range(_RETREATS):
+        outside = ~np.isfinite(residuals_at(plant, vectors)).all(axis=1)
+        if not outside.any():
+            break
+        vectors[outside, :count] = (vectors[outside, :count] + 2 * plant.vector[:count]) / 3
+    return vectors
