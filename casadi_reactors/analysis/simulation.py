@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..data.units import format_quantity
 from ..errors import InputError, SolveError, warn
 from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..model.signals import Drive, SignalLike
 from ..model.singularity import singular_passages
+from ..model.variables import Variable
 from ..solvers.batch import with_outputs
-from ..solvers.box import bounds_of
 from ..solvers.integrators.integration import Integration, snapped
 from ..solvers.roots.consistency import require_finite
 from .run import Run
@@ -115,26 +115,28 @@ def run_table(plant: Plant, times: Array, values: Array, varied: Sequence[str] =
 
 def excursions(plant: Plant, times: Array, values: Array, tolerance: float) -> tuple[str, ...]:
     """A sentence for each variable that leaves its bounds by more than ``tolerance`` of its scale."""
-    bounded = np.flatnonzero(np.isfinite(plant.lower) | np.isfinite(plant.upper))
-    with np.errstate(invalid="ignore"):
-        excess = bounds_of(plant)[bounded].excess(values[:, bounded])
-    outside = excess > tolerance * plant.scales[bounded]
-    notes = []
-    for column in np.flatnonzero(outside.any(axis=0))[:_MOST_NOTES]:
-        variable, series = plant.variables[plant.equations.names[bounded[column]]], values[:, bounded[column]]
-        first = int(np.argmax(outside[:, column]))
-        side, bound = (
-            ("lower", variable.lower) if series[first] < variable.lower else ("upper", variable.upper)
-        )
-        before = max(first - 1, 0)
-        share = (bound - series[before]) / (series[first] - series[before]) if first else 0.0
-        when = times[before] + np.clip(np.nan_to_num(share), 0, 1) * (times[first] - times[before])
-        notes.append(
-            f"{variable.name} passes its {side} bound of {format_quantity(bound, variable.unit)} at about "
-            f"t = {format_quantity(when, plant.time_unit)}, and reaches "
-            f"{format_quantity(series[np.nanargmax(excess[:, column])], variable.unit)}."
-        )
-    return tuple(notes)
+    slack = tolerance * plant.scales
+    outside = (values < plant.lower - slack) | (values > plant.upper + slack)
+    variables = list(plant.variables.values())
+    return tuple(
+        _excursion(variables[column], times, values[:, column], outside[:, column], plant.time_unit)
+        for column in np.flatnonzero(outside.any(axis=0))[:_MOST_NOTES]
+    )
+
+
+def _excursion(variable: Variable, times: Array, series: Array, outside: Mask, time_unit: str) -> str:
+    first = int(np.argmax(outside))
+    if series[first] < variable.lower:
+        side, bound, extreme = "lower", variable.lower, np.nanmin(series)
+    else:
+        side, bound, extreme = "upper", variable.upper, np.nanmax(series)
+    before = max(first - 1, 0)
+    share = (bound - series[before]) / (series[first] - series[before]) if first else 0.0
+    when = times[before] + np.clip(np.nan_to_num(share), 0, 1) * (times[first] - times[before])
+    return (
+        f"{variable.name} passes its {side} bound of {format_quantity(bound, variable.unit)} at about "
+        f"t = {format_quantity(when, time_unit)}, and reaches {format_quantity(extreme, variable.unit)}."
+    )
 
 
 def _with_checks(times: Array) -> Array:

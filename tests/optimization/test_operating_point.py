@@ -135,6 +135,13 @@ def test_an_optimum_at_infinity_is_no_answer(goal):
         cr.optimize(lag(), maximize=goal, free=["u"])
 
 
+@pytest.mark.parametrize("goal", ["abs(x - 1.5*tau)", "3*max(x - 1.5*tau, 0) - min(x - 1.5*tau, 0)"])
+def test_an_optimum_on_a_kink_moves_with_it(goal):
+    best = cr.optimize(lag().with_bounds(u=(0, 10)), minimize=goal, free=["u"])
+    assert (best["x"], best.objective) == pytest.approx((3, 0), abs=1e-5)
+    assert best.sensitivities.loc["x", "tau"] == pytest.approx(1.5)
+
+
 def test_a_far_limit_is_not_taken_for_infinity():
     assert cr.optimize(lag(), maximize="x", free=["u"], limits={"x": (0, 1e9)})["u"] == pytest.approx(1e9)
 

@@ -12,11 +12,10 @@ from ...model.plant import Plant
 from ...model.variables import GIVEN_ROLES, Bounds
 from ...progress import tracked
 from ...solvers.roots.steady import require_isolated, settle
-from .descent import descend
-from .infeasibility import infeasible, least_violation, never_stable, unfinished, unsteady
+from .infeasibility import infeasible, least_violation, unsteady
 from .optimum import Optimum, describe_optimum
 from .problem import Candidate, SteadyProblem
-from .stable_search import best_stable_from, decays, default_margin
+from .selection import select_best, select_best_stable
 from .starts import promising, survey
 
 
@@ -69,7 +68,8 @@ def optimize(
         attempts.append(problem.solve(known[-1]))
     known = np.vstack([known, _steady_ends(plant, attempts)])
 
-    best = (_best_stable if stable and plant.equations.nx else _best)(problem, attempts, known)
+    select = select_best_stable if stable and plant.equations.nx else select_best
+    best = select(problem, attempts, known)
     optimum = describe_optimum(best, _account(attempts, best, seed))
     if not best.optimality.is_unique:
         warn("The optimum is not a single point: some change of the free variables leaves it as good.")
@@ -93,51 +93,6 @@ def _steady_ends(plant: Plant, attempts: Sequence[Candidate]) -> Array:
         return ends
     roots = settle(plant, ends[~converged])
     return np.vstack([ends[converged], roots.points[roots.converged]])
-
-
-def _best(problem: SteadyProblem, attempts: Sequence[Candidate], known: Array) -> Candidate:
-    best, rival = _best_local_optimum(attempts), _best_feasible(problem, known)
-    if rival is not None and not _stands(problem, best, rival):
-        best = descend(problem, rival, lambda centre, region: problem.solve(centre, region=region))
-    if best is None or not _stands(problem, best, rival):
-        raise unfinished(problem, attempts, known[-1] if rival is None else rival)
-    return best
-
-
-def _best_stable(problem: SteadyProblem, attempts: Sequence[Candidate], known: Array) -> Candidate:
-    plant, margin = problem.plant, default_margin(problem.plant, known)
-    stable = known[[decays(plant, vector, margin) for vector in known]]
-    rival = _best_feasible(problem, stable)
-    optima = sorted((attempt for attempt in attempts if attempt.converged), key=lambda attempt: attempt.cost)
-    candidates = [optimum for optimum in optima if decays(plant, optimum.vector, margin)]
-    if not (candidates and candidates[0] is optima[0] and _stands(problem, candidates[0], rival)):
-        unstable = {f"{o.cost:.6g}": o.vector for o in optima if o not in candidates}
-        starts = [*promising(problem, stable, len(attempts)), *unstable.values()]
-        ends = (best_stable_from(problem, start, margin) for start in tracked(starts, "Keeping stable"))
-        candidates += [end for end in ends if end is not None]
-    best = _best_local_optimum(candidates)
-    if best is not None and _stands(problem, best, rival):
-        return best
-    if rival is not None:
-        raise unfinished(problem, attempts, rival)
-    raise never_stable(problem, optima[0].vector if optima else known[-1])
-
-
-def _best_local_optimum(attempts: Sequence[Candidate]) -> Candidate | None:
-    optima = sorted((attempt for attempt in attempts if attempt.converged), key=lambda attempt: attempt.cost)
-    return next((optimum for optimum in optima if not optimum.optimality.is_saddle), None)
-
-
-def _best_feasible(problem: SteadyProblem, vectors: Array) -> Array | None:
-    feasible = vectors[problem.feasible(vectors)]
-    return feasible[np.argmin(problem.assess(feasible)[0])] if len(feasible) else None
-
-
-def _stands(problem: SteadyProblem, best: Candidate | None, rival: Array | None) -> bool:
-    """Whether ``best`` is a true minimum that the feasible steady state ``rival`` does not beat."""
-    if best is None or best.optimality.is_saddle:
-        return False
-    return rival is None or not best.is_worse_than(problem.assess(rival[None])[0][0])
 
 
 def _account(attempts: Sequence[Candidate], best: Candidate, seed: int) -> str:

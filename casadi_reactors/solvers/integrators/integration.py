@@ -1,4 +1,4 @@
-"""A whole run: restarts at breakpoints, consistent algebraic values, retries, and why it failed."""
+"""A whole run: restarts at breakpoints, consistent algebraic values, and retries."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -11,10 +11,10 @@ from ...data.units import format_quantity
 from ...errors import SolveError
 from ...model.powers import with_safe_powers
 from ...model.signals import Drive
-from ...model.singularity import singular_laws
 from ..batch import evaluate_rows
 from ..box import bounds_of
-from ..roots.consistency import consistent, describe_arguments, nearby_consistent, residuals_at
+from ..roots.consistency import consistent, nearby_consistent, residuals_at
+from .diagnosis import diagnosis
 from .sundials import Settings, given_values, piece_parameters, run_piece, run_restarting
 
 _MOST_COMPILED_PIECES = 24
@@ -107,7 +107,7 @@ class Integration:
                 continue
             length, failures = length / 2, failures + 1
             if failures > _MOST_FAILURES or length < 1e-7 * (t - start) or t + length == t:
-                raise SolveError(self._diagnosis(vector, t, 2 * length))
+                raise self._failure(vector, t, 2 * length)
         return vector
 
     def _cautious_step(self, vector: Array, start: float, end: float) -> Array | None:
@@ -127,7 +127,7 @@ class Integration:
         return np.asarray(roots.points[0]) if defined else None
 
     def _with_signals(self, unknowns: Array, vector: Array, times: Array, before: bool = False) -> Array:
-        """Rows of (x, z) with the p of ``vector`` and the signals, just after ``times`` or just ``before``."""
+        """Rows (x, z) with the p of ``vector`` and the signals just after ``times``, or just ``before``."""
         p = self.plant.split(vector)[2]
         if not self.drive.names:
             return np.hstack([unknowns, np.broadcast_to(p, (len(times), len(p)))])
@@ -137,30 +137,12 @@ class Integration:
         given[np.abs(given) < 1e-250] = 0.0  # a formula is read a hair after t = 0
         return np.hstack([unknowns, given])
 
-    @np.errstate(all="ignore")
-    def _diagnosis(self, vector: Array, t: float, length: float) -> str:
-        """Name the equation that fails just ahead, or else the state that moves fastest."""
-        plant, nx = self.plant.at(vector), self.plant.equations.nx
-        rates = residuals_at(plant, vector[None])[0, :nx]
+    def _failure(self, vector: Array, t: float, length: float) -> SolveError:
         leaps = length * np.array([0.0, 1.0, 10.0, 100.0])
         ahead = self._with_signals(np.tile(vector[: self._unknowns], (len(leaps), 1)), vector, t + leaps)
-        ahead[1:, :nx] += leaps[1:, None] * rates
-        undefined = np.argwhere(~np.isfinite(residuals_at(plant, ahead)))
-        unsolved = plant.equations.nz and not nearby_consistent(plant, ahead).converged.all()
-        if undefined.size:
-            row = undefined[0, 1]
-            reason = "stops being a number. Keep the arguments of roots, logarithms and powers positive"
-        elif unsolved:
-            row = nx + np.argmax(np.abs(np.diff(residuals_at(plant, ahead)[[0, -1], nx:], axis=0)))
-            reason = "loses its solution. The model needs another regime beyond this point"
-        else:
-            row = np.argmax(np.abs(rates) / (np.abs(vector[:nx]) + plant.scales[:nx]))
-            reason = "runs away or chatters. Look for a singularity, or smooth a switch in the equations"
-        stopped = (
-            f"The integration stopped at {self._when(t)}, where {plant.equations.residual_name(row)} "
-            f"{reason}. There {describe_arguments(plant, row)}."
+        return SolveError(
+            f"The integration stopped at {self._when(t)}, {diagnosis(self.plant, ahead, leaps)}"
         )
-        return " ".join([stopped, *singular_laws(plant)])
 
     def _when(self, t: float) -> str:
         return f"t = {format_quantity(t, self.plant.time_unit, digits=6)}"

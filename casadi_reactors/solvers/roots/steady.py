@@ -74,11 +74,8 @@ def require_isolated(plant: Plant) -> None:
     count = plant.equations.nx + plant.equations.nz
     if not count:
         return
-    system, box, (start, given) = (
-        steady_system(plant),
-        bounds_of(plant)[:count],
-        np.split(plant.vector, [count]),
-    )
+    system, box = steady_system(plant), bounds_of(plant)[:count]
+    start, given = np.split(plant.vector, [count])
     if system.dependence(start[None], given) is None:
         return
     others = sample_box(box, start, plant.scales[:count], 32, np.random.default_rng(0))
