@@ -38,6 +38,14 @@ def unknown_name(name: object, known: Iterable[str], what: str = "variable") -> 
     return InputError(f"There is no {what} {name!r}. {hint}")
 
 
+def require_free_names(names: Iterable[str], columns: Iterable[str]) -> None:
+    """Refuse a variable that would share its name with one of the other ``columns`` of a result's table."""
+    if taken := sorted(set(names).intersection(columns)):
+        raise InputError(
+            f"The result's table needs the name {taken[0]!r} for a column of its own. Rename that variable."
+        )
+
+
 def listing(names: Iterable[str]) -> str:
     """Names for a message, cut short when there are many."""
     names = list(names)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Array, dense
 from ..errors import InputError, SolveError
-from ..model.plant import Plant, Point
+from ..model.plant import Plant, Point, plant_of
 from ..model.variables import GIVEN_ROLES
 from ..results import Result, Summary
 from ..solvers.roots.consistency import consistent, require_finite
@@ -78,7 +78,7 @@ def linearize(
         inputs: Any inputs, disturbances or parameters; by default the inputs.
         outputs: Any variables; by default the states, algebraic variables and outputs.
     """
-    plant = consistent(plant if isinstance(plant, Plant) else plant.plant)
+    plant = consistent(plant_of(plant))
     require_finite(plant)
     states = plant.names("state")
     inputs = (

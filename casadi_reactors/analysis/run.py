@@ -74,7 +74,7 @@ class Run(Result):
             name: self[name] - self[name + SET_POINT] for name in self.table if name + SET_POINT in self
         }
         rows = {
-            name: {"settling_time": self.settling_time(name), "offset": e.iloc[-1], **error_integrals(e)}
+            name: {"settling time": self.settling_time(name), "offset": e.iloc[-1], **error_integrals(e)}
             for name, e in errors.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index")

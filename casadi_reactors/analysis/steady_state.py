@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.units import format_quantity
+from ..errors import require_free_names
 from ..model.plant import Plant
 from ..results import Result, Summary
 from .linearization import Eigenvalues, eigenvalues_of, reduced_slopes
@@ -82,9 +83,12 @@ class SteadyState(Result):
         if np.isnan(rightmost):
             return "A slope is infinite here, so the eigenvalues cannot tell whether the point is stable."
         pair = f" ± {abs(rightmost.imag):.4g}j" if rightmost.imag else ""
-        unit = f" 1/{self.plant.time_unit}" if self.plant.time_unit else ""
-        verdict = "stable" if self.stable else "unstable"
-        return f"Open loop it is {verdict}: the rightmost eigenvalue is {rightmost.real:.4g}{pair}{unit}."
+        value = f"{rightmost.real:.4g}{pair} {self.plant.rate_unit}".rstrip()
+        marginal = abs(rightmost.real) <= _ZERO_RATE * np.abs(self.eigenvalues).max()
+        verdict = (
+            "stable" if self.stable else "marginal, and not counted as stable" if marginal else "unstable"
+        )
+        return f"Open loop it is {verdict}: the rightmost eigenvalue is {value}."
 
     def _record(self) -> Mapping[str, Any]:
         units = {name: variable.unit for name, variable in self.plant.variables.items()}
@@ -102,6 +106,7 @@ class SteadyStates(Result, list[SteadyState]):
     def table(self) -> pd.DataFrame:
         """One steady state a row."""
         names = self.plant.names("state", "algebraic", "output")
+        require_free_names(names, ["stable"])
         table = pd.DataFrame([state.values[names].to_numpy() for state in self], columns=names)
         return table.assign(stable=[state.stable for state in self]).rename_axis("state")
 

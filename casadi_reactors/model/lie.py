@@ -5,6 +5,7 @@ from typing import Protocol
 import casadi as ca
 
 from .elimination import solve_linear
+from .equations import Equations
 
 
 class Dynamics(Protocol):
@@ -32,6 +33,14 @@ def total_jacobian(dynamics: Dynamics, expression: ca.SX, symbols: ca.SX) -> ca.
 def lie_derivative(dynamics: Dynamics, expression: ca.SX) -> ca.SX:
     """The time derivative of ``expression`` along the motion, at constant inputs."""
     return ca.densify(total_jacobian(dynamics, expression, dynamics.x) @ dynamics.ode)
+
+
+def time_derivative(equations: Equations, name: str, order: int) -> ca.SX:
+    """The variable ``name`` after ``order`` such derivatives. Each is worked out once for a plant."""
+    known: list[ca.SX] = equations.compiled(("time derivatives", name), lambda: [equations[name]])
+    while len(known) <= order:
+        known.append(ca.cse(lie_derivative(equations, known[-1])))
+    return known[order]
 
 
 def responds_to(dynamics: Dynamics, expression: ca.SX, symbols: ca.SX) -> bool:

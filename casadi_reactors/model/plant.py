@@ -155,6 +155,11 @@ class Plant:
         """The unit of a variable; an expression has none."""
         return self.variables[text].unit if text in self.variables else ""
 
+    @property
+    def rate_unit(self) -> str:
+        """The unit of a rate or an eigenvalue."""
+        return f"1/{self.time_unit}" if self.time_unit else ""
+
     def at(self, vector: Array) -> "Plant":
         """The same plant with the values of x, z and p taken from ``vector``."""
         return dataclasses.replace(self, vector=frozen(vector))
@@ -206,3 +211,11 @@ class Plant:
             settable = set(list(self.variables)[: len(self.vector)])
             return {n: v for n, v in zip(other.variables, other.evaluate(), strict=True) if n in settable}
         raise InputError(f"replace takes a mapping or one steady state, not a {type(values).__name__}.")
+
+
+def plant_of(given: Plant | Point) -> Plant:
+    """The plant itself, or the plant at an operating point."""
+    plant = given.plant if isinstance(given, Point) else given
+    if not isinstance(plant, Plant):
+        raise InputError(f"Expected a plant or one steady state, not a {type(given).__name__}.")
+    return plant

@@ -1,7 +1,7 @@
-"""Noticing that a control law has met a singularity.
+"""Noticing that a control law or an observer has met a singularity.
 
-A law that inverts a matrix has an output ``name.determinant``, relative to its value where the law was
-designed. The description of that output names the law.
+A block that inverts a matrix has an output that reaches zero there, and whose description names what is
+singular: a law's ``determinant``, relative to its value at the design, or the ``sign`` of an observer's.
 """
 
 import casadi as ca
@@ -12,12 +12,14 @@ from ..data.units import format_quantity
 from .blocks import ModelCopy
 from .plant import Plant
 
-DETERMINANT = ".determinant"
+DETERMINANT, SIGN = ".determinant", ".sign"
 
 _NEARLY_SINGULAR = 1e-3
-_REMEDY = (
-    "its decoupling matrix loses rank, and with it the inputs their effect. Keep the plant away from there."
-)
+_REMEDIES = {
+    DETERMINANT: "its decoupling matrix loses rank, and with it the inputs their effect. Keep the plant away "
+    "from there.",
+    SIGN: "the measurements do not show the states there, so the observer coasts on its model.",
+}
 
 
 def declare_determinant(model: ModelCopy, determinant: ca.SX, law: str) -> None:
@@ -30,14 +32,14 @@ def declare_determinant(model: ModelCopy, determinant: ca.SX, law: str) -> None:
 
 
 def singular_laws(plant: Plant) -> list[str]:
-    """A sentence for each law that is all but singular at the plant's values."""
+    """A sentence for each block that is all but singular at the plant's values."""
     values = plant.evaluate()
     laws = [name for name in _determinants(plant) if abs(values[plant.index(name)]) < _NEARLY_SINGULAR]
-    return [f"At that time {plant.variable(name).description} is singular: {_REMEDY}" for name in laws]
+    return [f"At that time {_verdict(plant, name)}" for name in laws]
 
 
 def singular_passages(plant: Plant, times: Array, values: Array) -> tuple[str, ...]:
-    """A sentence for each law whose determinant reaches zero in these rows of (x, z, p, y)."""
+    """A sentence for each block whose determinant reaches zero in these rows of (x, z, p, y)."""
     notes = []
     for name in _determinants(plant):
         series = values[:, plant.index(name)]
@@ -45,12 +47,14 @@ def singular_passages(plant: Plant, times: Array, values: Array) -> tuple[str, .
         t, series = times[: len(known)][known], series[known]
         for k in np.flatnonzero(series * np.sign(series[:1]) <= 0)[:1]:
             when = t[k] - (t[k] - t[k - 1]) * series[k] / (series[k] - series[k - 1]) if k else t[0]
-            notes.append(
-                f"At about t = {format_quantity(when, plant.time_unit)} {plant.variable(name).description} "
-                f"is singular: {_REMEDY}"
-            )
+            notes.append(f"At about t = {format_quantity(when, plant.time_unit)} {_verdict(plant, name)}")
     return tuple(notes)
 
 
 def _determinants(plant: Plant) -> list[str]:
-    return [name for name in plant.names("output") if name.endswith(DETERMINANT)]
+    return [name for name in plant.names("output") if name.endswith(tuple(_REMEDIES))]
+
+
+def _verdict(plant: Plant, name: str) -> str:
+    ending = name[name.rindex(".") :]
+    return f"{plant.variable(name).description} is singular: {_REMEDIES[ending]}"

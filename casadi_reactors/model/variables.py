@@ -48,5 +48,5 @@ def read_bounds(bounds: Bounds | None, unit: str, name: str) -> tuple[float, flo
         for side, default in zip(bounds, (-math.inf, math.inf), strict=True)
     )
     if lower > upper:
-        raise InputError(f"The bounds of {name} are reversed: the lower, {lower:g}, is above {upper:g}.")
+        raise InputError(f"The range of {name} is reversed: its lower end, {lower:g}, is above {upper:g}.")
     return lower, upper

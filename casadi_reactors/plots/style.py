@@ -58,9 +58,11 @@ def name_axes(ax: Axes, x: str = "", y: str = "") -> None:
     ax.set_ylabel(literal(y))
 
 
-def legend(ax: Axes) -> None:
-    """A legend with each label once, if anything is labelled."""
+def legend(ax: Axes, beside: bool = False) -> None:
+    """A legend with each label once, if anything is labelled. It stands ``beside`` axes that are full."""
     handles, labels = ax.get_legend_handles_labels()
     unique = {literal(text): handle for text, handle in zip(labels, handles, strict=True)}
+    outside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     if unique:
-        ax.legend(unique.values(), unique.keys(), fontsize="small", framealpha=0.85)
+        place = outside if beside else {}
+        ax.legend(unique.values(), unique.keys(), fontsize="small", framealpha=0.85, **place)

@@ -1,6 +1,5 @@
 """Evaluating and solving for many points at once. Every array here has one point a row."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -90,8 +89,7 @@ class MatrixPattern:
         scaled[:, self.diagonal] -= _REGULARISATION * np.where(column_sizes > 0, column_sizes, 1.0)
         right_sides = right_sides / row_sizes
         if self.size <= _LARGEST_DENSE:
-            with contextlib.suppress(np.linalg.LinAlgError):
-                return sizes * np.linalg.solve(self.to_dense(scaled), right_sides[..., None])[..., 0]
+            return sizes * _solve_dense(self.to_dense(scaled), right_sides)
         solutions = [self._solve_sparse(*system) for system in zip(scaled, right_sides, strict=True)]
         return sizes * np.reshape(solutions, sizes.shape)
 
@@ -104,3 +102,13 @@ class MatrixPattern:
             return np.asarray(splu(matrix).solve(right_side))
         except RuntimeError:
             return np.full(self.size, np.nan)
+
+
+def _solve_dense(matrices: Array, right_sides: Array) -> Array:
+    try:
+        return np.asarray(np.linalg.solve(matrices, right_sides[..., None])[..., 0])
+    except np.linalg.LinAlgError:  # one singular member fails the whole batch
+        regular = np.linalg.slogdet(matrices).sign != 0
+    solutions = np.full(right_sides.shape, np.nan)
+    solutions[regular] = np.linalg.solve(matrices[regular], right_sides[regular, :, None])[..., 0]
+    return solutions

@@ -3,7 +3,7 @@
 from importlib import resources
 from pathlib import Path
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, nearest_name
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -16,15 +16,17 @@ def bundled_problems() -> dict[str, Path]:
 
 def find_problem(name: str) -> Path:
     """A user's file, with or without its ending, or else the bundled problem of that name."""
+    if name.endswith(".py"):
+        raise InputError(f'{name} is a plant. Run a problem file that names it: plant = "{name}:build".')
     for path in (Path(name), Path(f"{name}.toml")):
         if path.is_file():
             return path
     bundled = bundled_problems()
     if (stem := name.removesuffix(".toml")) in bundled:
         return bundled[stem]
-    raise unknown_name(
-        name, [*bundled, *map(str, Path(name).parent.glob("*.toml"))], "file or bundled problem"
-    )
+    nearest = nearest_name(name, [*bundled, *map(str, Path(name).parent.glob("*.toml"))])
+    hint = f"Did you mean {nearest!r}?" if nearest else "casadi-reactors list shows those."
+    raise InputError(f"There is no file {name!r}, and no bundled problem of that name. {hint}")
 
 
 def write_starter(name: str) -> list[Path]:

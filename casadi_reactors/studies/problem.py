@@ -98,7 +98,13 @@ def parse(kind: type[Parsed], keys: Any, heading: str = "") -> Parsed:
     if error["type"] == "missing":
         raise InputError(f"{place}The key {error['loc'][-1]!r} is missing.")
     key = ".".join(_written_path(keys, error["loc"])) or heading
-    raise InputError(f"{place}{key} = {repr(error['input'])[:80]} is not valid: {error['msg'].lower()}.")
+    raise InputError(f"{place}{key} = {repr(error['input'])[:80]} is not valid: {_expected(error)}.")
+
+
+def _expected(error: Mapping[str, Any]) -> str:
+    if error["type"] == "model_type":
+        return "input should be a table in braces, such as { end = 10 }"
+    return str(error["msg"]).lower()
 
 
 def _tables(document: Mapping[str, Any], prefix: str = "") -> Iterator[Table]:
@@ -153,6 +159,7 @@ def _typing_hint(text: str, message: str) -> str:
     found = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(found[1]) - 1] if found else ""
     hints = {
+        r"^\s*\[[\w.]+\]": "To use a table twice, write its heading in double brackets: [[simulate]].",
         r"[“”‘’]": 'Use straight quotes ("), not curly ones.',
         r"\\": "Write paths with forward slashes.",
         r"\b(None|null)\b": "Write an open side as inf or -inf.",
@@ -163,4 +170,4 @@ def _typing_hint(text: str, message: str) -> str:
         r"=\s*(-?[\d.]+ +)?[A-Za-z°]": 'Put names, and values with units, in quotes: "25 degC".',
     }
     hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line)), "")
-    return f" The line reads: {line.strip()[:80]} {hint}".rstrip() if line else ""
+    return f" {hint}".rstrip() + f" The line reads: {line.strip()[:80]}" if line else ""

@@ -12,7 +12,7 @@ LOOP = cr.connect(lag(), control.linearizing(lag(), {"x": 3.0}, ["u"], 2.0))
 
 def test_measures_of_an_exponential_decay():
     run = cr.simulate(LOOP, np.linspace(5, 15, 2001))
-    expected = {"settling_time": np.log(20) / 2, "offset": 0, "IAE": 3 / 2, "ISE": 9 / 4, "ITAE": 3 / 4}
+    expected = {"settling time": np.log(20) / 2, "offset": 0, "IAE": 3 / 2, "ISE": 9 / 4, "ITAE": 3 / 4}
     assert run.performance.loc["x"].to_dict() == pytest.approx(expected, abs=2e-4)
     assert run.settling_time("x", within=0.03) == pytest.approx(np.log(100) / 2, abs=1e-4)
     assert json.loads(json.dumps(run.to_dict()))["performance"]["x"]["IAE"] == pytest.approx(1.5, rel=1e-4)

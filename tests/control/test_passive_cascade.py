@@ -61,7 +61,7 @@ def test_state_feedback():
         "I": "control.I_target",
     }.items():
         assert_decays(run[name] - run[target], name)
-    assert run.performance["settling_time"].tolist() == pytest.approx([403, 119, 659, 288], rel=0.03)
+    assert run.performance["settling time"].tolist() == pytest.approx([403, 119, 659, 288], rel=0.03)
     assert not run.time_saturated.any()
 
 
@@ -93,7 +93,7 @@ def test_output_feedback():
     assert len(closed.names("state")) == 8 + 13
     assert_values(run.table.loc[0], q_j=20.3153, q=8.89267, q_m=7.50589, w_i=0.005342)
     assert_values(run.table.loc[220], T=351.922, V=2000.031, m=651.405, Mn=110943, I=1.18230)
-    assert run.performance["settling_time"].tolist() == pytest.approx([943, 121, 573, 576], rel=0.03)
+    assert run.performance["settling time"].tolist() == pytest.approx([943, 121, 573, 576], rel=0.03)
     ranges = run.table[["q_j", "w_i"]].agg(["min", "max"]).to_numpy().T
     assert ranges == pytest.approx(np.array([[19.66, 21.47], [0.00443, 0.00748]]), rel=0.01)
 

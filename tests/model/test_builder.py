@@ -67,7 +67,7 @@ def test_nan_at_the_start_names_the_equation(verb):
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        (lambda b, x: b.input("u", 1, bounds=(2, 0)), "bounds of u are reversed"),
+        (lambda b, x: b.input("u", 1, bounds=(2, 0)), "range of u is reversed"),
         (lambda b, x: b.input("u", 1, bounds=3), "as a pair"),
         (lambda b, x: b.input("u", math.nan), "must be a number"),
         (lambda b, x: b.input("u", 1, scale=-1), "scale of u"),

@@ -21,7 +21,7 @@ def written(folder, text):
 
 def test_flash_state_feedback():
     (run,) = solved("flash_state_feedback")
-    assert run.performance["settling_time"].tolist() == pytest.approx([22.8, 63.3], abs=0.2)
+    assert run.performance["settling time"].tolist() == pytest.approx([22.8, 63.3], abs=0.2)
 
 
 def test_flash_observer_pi():

@@ -140,9 +140,8 @@ class Integration:
     def _failure(self, vector: Array, t: float, length: float) -> SolveError:
         leaps = length * np.array([0.0, 1.0, 10.0, 100.0])
         ahead = self._with_signals(np.tile(vector[: self._unknowns], (len(leaps), 1)), vector, t + leaps)
-        return SolveError(
-            f"The integration stopped at {self._when(t)}, {diagnosis(self.plant, ahead, leaps)}"
-        )
+        cause = diagnosis(self.plant, ahead, leaps)
+        return SolveError(f"The integration stopped at {self._when(t)}, {cause}")
 
     def _when(self, t: float) -> str:
         return f"t = {format_quantity(t, self.plant.time_unit, digits=6)}"
