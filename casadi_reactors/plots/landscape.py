@@ -74,6 +74,8 @@ def _draw_map(ax: Axes, view: Landscape, heading: str) -> None:
     for room in view.room.T:
         if (room < _ON_THE_LIMIT).any():
             ax.contourf(*view.axes, room, [np.nanmin(room) - 1, _ON_THE_LIMIT], colors=[_BROKEN])
-            ax.fill([], [], color=_BROKEN, label="limit broken")
+    if not view.feasible.all():
+        ax.set_facecolor(_BROKEN)  # where there is no steady state at all
+        ax.fill([], [], color=_BROKEN, label="not feasible")
     ax.grid(False)
     name_axes(ax, *view.labels)
