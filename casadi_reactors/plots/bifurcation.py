@@ -36,7 +36,7 @@ def plot_diagram(
         if log:
             each.set_xscale("log")
         _hide_rounding(each, table[name])
-    legend(axes[0])
+    legend(_top_right(axes), beside=True)
     return figure
 
 
@@ -61,8 +61,12 @@ def plot_map(
     for log, set_scale in zip(logs, (axes.set_xscale, axes.set_yscale), strict=True):
         if log:
             set_scale("log")
-    legend(axes)
+    legend(axes, beside=True)
     return figure
+
+
+def _top_right(axes: Sequence[Axes]) -> Axes:
+    return max(axes, key=lambda each: (each.get_position().x1, each.get_position().y1))
 
 
 def _stretches(table: pd.DataFrame, flags: pd.Series) -> list[tuple[bool, pd.DataFrame]]:

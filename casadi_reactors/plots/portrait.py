@@ -36,7 +36,7 @@ def plot_portrait(
     axes.set(xlim=ranges[names[0]], ylim=ranges[names[1]])
     axes.grid(False)
     name_axes(axes, *labels)
-    legend(axes)
+    legend(axes, beside=True)
     return figure
 
 

@@ -72,7 +72,7 @@ def _distinct_traces(system: DefiningSystem, path: Path, seeds: Array) -> list[T
         if failures and _in_fringe(system, places).all():
             continue
         # A seed next to a singular point is too blurred to be recognised, and repeats a branch.
-        samples = places[np.array([1, 3, 5]) * len(places) // 6]
+        samples = places[np.array([1, 3, 5]) * len(places) // 6]  # the middle of each third
         if not any(covered(path, earlier.nodes, samples).all() for earlier in traces):
             traces.append(found)
     if len(seeds):

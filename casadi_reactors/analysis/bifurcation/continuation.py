@@ -3,19 +3,21 @@
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, SolveError
+from ...errors import InputError, SolveError, require_free_names
 from ...interrupts import interruptible
-from ...model.plant import Plant, Point
+from ...model.plant import Plant, Point, plant_of
 from ...model.variables import Bounds
 from ...solvers.programs.defining import DefiningSystem
 from ...solvers.roots.consistency import residuals_at
 from ...solvers.roots.steady import require_isolated
 from .branches import Branch, special_points, trace_branches
 from .diagram import Diagram
-from .points import values_table
+from .points import tabled_names, values_table
 from .ranges import range_of, with_ranges
 from .seeds import find_seeds
 from .stops import warn_of
+
+_OWN_COLUMNS = ("branch", "stable", "largest real part", "point")
 
 
 @interruptible
@@ -46,7 +48,8 @@ def continuation(
     Raises:
         SolveError: No steady state was found anywhere in the range.
     """
-    plant = with_ranges(plant if isinstance(plant, Plant) else plant.plant, {parameter: span})
+    plant = with_ranges(plant_of(plant), {parameter: span})
+    require_free_names(tabled_names(plant, [parameter]), _OWN_COLUMNS)
     system = DefiningSystem(plant, "steady", (parameter,))
     count = int(np.clip(4096 // system.count, 24, 768)) if starts is None else starts
     if count < 1:

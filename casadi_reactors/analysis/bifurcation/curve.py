@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Array
-from ...errors import InputError, SolveError
+from ...errors import InputError, SolveError, require_free_names
 from ...interrupts import interruptible
 from ...model.variables import Bounds
 from ...solvers.paths.events import refined, sign_changes
@@ -18,11 +18,12 @@ from ...solvers.programs.defining import DefiningSystem, Kind
 from .codimension_two import fold_gauges, locate_degeneracy
 from .locating import Start, expansion_at, solve_near, start_at
 from .operating_map import BifurcationCurve
-from .points import Fold, Hopf, SpecialPoint, values_table
+from .points import Fold, Hopf, SpecialPoint, tabled_names, values_table
 from .ranges import outside_ranges, range_of, with_two_ranges
 from .stops import stops_of, warn_of
 
 _DEGENERACIES: tuple[Kind, Kind] = ("cusp", "bogdanov_takens")
+_OWN_COLUMNS = {"fold": ("residual", "point"), "hopf": ("frequency", "lyapunov", "residual", "point")}
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def bifurcation_curve(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> Bifur
             f"No curve leads away from this {point.kind} within the ranges and the plant's bounds. It may be "
             "degenerate; start from another point, or vary other parameters."
         )
-    rows = (_hopf_rows if isinstance(point, Hopf) else _fold_rows)(start, path, found)
+    rows = _hopf_rows(start, path, found) if isinstance(point, Hopf) else _fold_rows(start, path, found)
 
     # The bound on κ is the Bogdanov-Takens point, which is no early stop.
     ends = [end for end in found.ends if end.reason != "bound" or end.culprit < len(system.positions)]
@@ -78,6 +79,7 @@ def _start(point: Fold | Hopf, ranges: Mapping[str, Bounds]) -> Start:
         lower, upper = range_of(plant, name)
         raise InputError(f"The {point.kind} has {name} = {point[name]:g}, outside {lower:g} to {upper:g}.")
     system = DefiningSystem(plant, "hopf" if isinstance(point, Hopf) else "fold", tuple(ranges))
+    require_free_names(tabled_names(plant, system.parameters), _OWN_COLUMNS[system.kind])
     place = plant.vector[system.positions]
     frequency = point.frequency if isinstance(point, Hopf) else 0.0
     return start_at(system, place, _metric(system).sizes(place), frequency)
@@ -113,9 +115,8 @@ def _fold_rows(start: Start, path: Path, found: Trace) -> list[_Row]:
     rows = [_solved(start, path, node) for node in nodes]
     for bracket in sign_changes(path, nodes, gauges):
         for gauge in np.flatnonzero(bracket.changed):
-            rows[bracket.interval] += _special(
-                _DEGENERACIES[gauge], start, path, bracket.root(int(gauge)), {}
-            )
+            root = bracket.root(int(gauge))
+            rows[bracket.interval] += _special(_DEGENERACIES[gauge], start, path, root, {})
     return [row for group in rows for row in group]
 
 

@@ -80,10 +80,11 @@ def _identify(system: DefiningSystem, path: Path, bracket: Bracket, typical: Arr
     """What happens in ``bracket``. ``typical`` holds the usual size of each eigenvalue's real part."""
     plant, (parameter,), sizes = system.plant, system.parameters, bracket.first.sizes
     modes = np.flatnonzero(bracket.changed[_RATES:])
-    point = bracket.root(int(_RATES + modes[0] if modes.size else np.argmax(bracket.changed)))
+    gauge = _RATES + modes[0] if modes.size else np.argmax(bracket.changed)
+    point = bracket.root(int(gauge))
     if bracket.changed[_CROSSING]:
-        return _as_it_is(BranchPoint, system, point)
-    corner = _as_it_is(Corner, system, _kink(path, bracket))
+        return _unrefined(BranchPoint, system, point)
+    corner = _unrefined(Corner, system, _kink(path, bracket))
     if path.bends_sharply(bracket.first, bracket.second):
         return corner
     if bracket.changed[_TURN]:
@@ -95,7 +96,7 @@ def _identify(system: DefiningSystem, path: Path, bracket: Bracket, typical: Arr
     if (np.abs(bracket.after - bracket.before)[_RATES:] > _ABRUPT * typical)[modes].any():
         return corner
     # One real eigenvalue belongs to a fold or a crossing nearby. With a symmetry two cross at once.
-    return _as_it_is(BranchPoint, system, point) if modes.size > 1 else None
+    return _unrefined(BranchPoint, system, point) if modes.size > 1 else None
 
 
 def _kink(path: Path, bracket: Bracket) -> Array:
@@ -108,7 +109,8 @@ def _kink(path: Path, bracket: Bracket) -> Array:
     return first.point if misses[0] < misses[1] else second.point
 
 
-def _as_it_is(kind: type[SpecialPoint], system: DefiningSystem, point: Array) -> SpecialPoint:
+def _unrefined(kind: type[SpecialPoint], system: DefiningSystem, point: Array) -> SpecialPoint:
+    """A point that has no defining system, where bisection left it."""
     vector = system.vectors(point)
     residual = float(steady_violations(system.plant, vector[None]).max())
     return kind(system.plant.at(vector), system.parameters, residual)

@@ -12,7 +12,7 @@ from ...model.variables import Bounds
 from ...results import Result, Summary
 from .curve import bifurcation_curve
 from .operating_map import OperatingMap
-from .points import BranchPoint, Corner, Fold, Hopf, SpecialPoint, points_table
+from .points import BranchPoint, Corner, Fold, Hopf, SpecialPoint, points_overview, points_table
 from .ranges import outside_ranges, range_of, spans_decades, with_two_ranges
 from .stops import Stop
 
@@ -83,11 +83,10 @@ class Diagram(Result):
             f"{count} branch{'' if count == 1 else 'es'} of steady states of {self.plant.name}, "
             f"for {label} from {lower:g} to {upper:g}"
         )
-        tables = {"Branches": self._extents(), "Special points": points_table(self.points)}
-        notes = [stop.message for stop in self.stops]
-        return Summary(
-            headline, tables, tuple(notes if self.points else ["No special point was met.", *notes])
-        )
+        branches = self._extents().rename("branch {}".format)
+        tables = {"Branches": branches, "Special points": points_overview(self.points)}
+        notes = [] if self.points else ["No special point was met."]
+        return Summary(headline, tables, (*notes, *(stop.message for stop in self.stops)))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"branches": self.table.rename_axis("row"), "points": points_table(self.points)}

@@ -51,9 +51,8 @@ class Expansion:
 
     def scaled(self, shift: complex = 0.0) -> Vector:
         """J - shift E, freed of units."""
-        return np.asarray(
-            (self.jacobian - shift * np.diag(self.selected)) * self.sizes / self.row_sizes[:, None]
-        )
+        shifted = self.jacobian - shift * np.diag(self.selected)
+        return np.asarray(shifted * self.sizes / self.row_sizes[:, None])
 
     def eigenvectors(self, eigenvalue: complex = 0.0) -> tuple[Vector, Vector]:
         """q and p with J q = λ E q and pᵀ J = λ pᵀ E. q has length one in units of ``sizes``."""
@@ -65,10 +64,8 @@ class Expansion:
         order, equations = len(directions), self.equations
 
         def build() -> ca.Function:
-            symbols, form = (
-                [ca.SX.sym("direction", len(self.sizes)) for _ in range(order)],
-                equations.residuals,
-            )
+            symbols = [ca.SX.sym("direction", len(self.sizes)) for _ in range(order)]
+            form = equations.residuals
             for symbol in symbols:
                 form = ca.jtimes(form, equations.unknowns, symbol)
             return ca.Function("derivative", [equations.symbols, *symbols], [ca.densify(form)])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...model.plant import Plant
 from ...results import Result, Summary
-from .points import BogdanovTakens, Cusp, SpecialPoint, points_table
+from .points import BogdanovTakens, Cusp, SpecialPoint, points_overview, points_table
 from .ranges import range_of, spans_decades
 from .stops import Stop
 
@@ -56,7 +56,7 @@ class BifurcationCurve(Result):
 
     def summary(self) -> Summary:
         headline = f"Curve of {self.kind}s of {self.plant.name} in {' and '.join(self.parameters)}"
-        tables = {"Ends": self._ends(), "Special points": points_table(self.points)}
+        tables = {"Ends": self._ends(), "Special points": points_overview(self.points)}
         return Summary(headline, tables, tuple(stop.message for stop in self.stops))
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -88,14 +88,11 @@ class OperatingMap(Result, list[BifurcationCurve]):
         curves = ", ".join(f"one of {curve.kind}s" for curve in self)
         headline = f"Curves of {self[0].plant.name} in {' and '.join(self[0].parameters)}: {curves}"
         notes = tuple(stop.message for curve in self for stop in curve.stops)
-        return Summary(headline, {"Special points": self.tables()["points"]}, notes)
+        return Summary(headline, {"Special points": points_overview(self._distinct_points())}, notes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         curves = pd.concat(dict(enumerate(curve.table for curve in self)), names=["curve", "row"])
-        points = points_table([point for curve in self for point in curve.points])
-        # A Bogdanov-Takens point lies on two curves.
-        places = points.iloc[:, :2].map("{:.6g}".format)
-        return {"curves": curves, "points": points[~places.duplicated().to_numpy()]}
+        return {"curves": curves, "points": points_table(self._distinct_points())}
 
     def plot(self, x: str | None = None, y: str | None = None, ax: "AxesLike" = None) -> "Figure":
         """The curves in the plane of ``x`` and ``y``, by default their two parameters, on ``ax`` if given."""
@@ -109,6 +106,13 @@ class OperatingMap(Result, list[BifurcationCurve]):
         labels = {name: plant.variable(name).label for name in (x, y)}
         logs = [name in parameters and spans_decades(*range_of(plant, name)) for name in labels]
         return plot_map([(curve.kind, curve.table) for curve in self], labels, logs, ax)
+
+    def _distinct_points(self) -> list[SpecialPoint]:
+        """A Bogdanov-Takens point lies on two curves, and is listed once."""
+        by_place: dict[tuple[str, ...], SpecialPoint] = {}
+        for point in (point for curve in self for point in curve.points):
+            by_place.setdefault(tuple(f"{point[name]:.6g}" for name in point.parameters), point)
+        return list(by_place.values())
 
     def _record(self) -> Mapping[str, Any]:
         return {"curves": [curve.to_dict() for curve in self]}

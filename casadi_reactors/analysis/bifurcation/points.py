@@ -31,7 +31,7 @@ class SpecialPoint(SteadyState):
     residual: float
 
     kind: ClassVar[str]
-    zero_eigenvalues: ClassVar[int] = 1
+    _zero_eigenvalues: ClassVar[int] = 1
 
     @cached_property
     def eigenvalues(self) -> Eigenvalues:
@@ -42,24 +42,26 @@ class SpecialPoint(SteadyState):
     @property
     def critical_eigenvalues(self) -> Eigenvalues:
         """Those that lie on the imaginary axis here, as computed from the Jacobian."""
-        return self.eigenvalues[np.argsort(np.abs(self.eigenvalues))[: self.zero_eigenvalues]]
+        return self.eigenvalues[np.argsort(np.abs(self.eigenvalues))[: self._zero_eigenvalues]]
 
     @property
     def stable(self) -> bool:
         """Never: the point is on the edge of stability, or beyond it."""
         return False
 
-    def facts(self) -> dict[str, Any]:
-        """What a table of special points says about this one, beside its values."""
-        return {
-            "critical eigenvalue": next(iter(self.critical_eigenvalues), np.nan),
-            "residual": self.residual,
-        }
-
     def summary(self) -> Summary:
         where = self.quote([*self.parameters, *self.plant.names("state")])
         headline = f"{self.kind[0].upper()}{self.kind[1:]} of {self.plant.name}: {where}"
-        return Summary(headline, {"Values": self.table, "The point": pd.Series(self.facts()).to_frame("")})
+        facts = pd.Series(self._behaviour() | self._accuracy()).to_frame("")
+        return Summary(headline, {"Values": self.table, "The point": facts})
+
+    def _behaviour(self) -> dict[str, str]:
+        """What a table of special points says about this one, beside its values."""
+        return {}
+
+    def _accuracy(self) -> dict[str, Any]:
+        critical = next(iter(self.critical_eigenvalues), np.nan)
+        return {"critical eigenvalue": critical, "residual": self.residual}
 
     def _record(self) -> Mapping[str, Any]:
         own = {
@@ -89,7 +91,7 @@ class Corner(SpecialPoint):
     """
 
     kind = "corner"
-    zero_eigenvalues = 0
+    _zero_eigenvalues = 0
 
 
 class Cusp(SpecialPoint):
@@ -102,7 +104,7 @@ class BogdanovTakens(SpecialPoint):
     """Two eigenvalues are zero: a curve of Hopf points ends on a curve of folds."""
 
     kind = "Bogdanov-Takens point"
-    zero_eigenvalues = 2
+    _zero_eigenvalues = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,34 +133,54 @@ class Hopf(SpecialPoint):
     @property
     def criticality(self) -> str:
         """``"supercritical"``, ``"subcritical"``, or ``"degenerate"`` where third-order terms cannot tell."""
-        return "supercritical" if self.supercritical else "subcritical" if self.lyapunov > 0 else "degenerate"
+        if self.supercritical:
+            return "supercritical"
+        return "subcritical" if self.lyapunov > 0 else "degenerate"
 
     @property
     def critical_eigenvalues(self) -> Eigenvalues:
         nearest = self.eigenvalues[np.argmin(np.abs(self.eigenvalues - 1j * self.frequency))]
         return np.array([nearest, nearest.conjugate()])
 
-    def facts(self) -> dict[str, Any]:
+    def _behaviour(self) -> dict[str, str]:
         period = format_quantity(self.period, self.plant.time_unit)
-        return {**super().facts(), "period": period, "criticality": self.criticality}
+        return {"period": period, "criticality": self.criticality}
 
     def _record(self) -> Mapping[str, Any]:
         own = {"frequency": self.frequency, "lyapunov": self.lyapunov, "criticality": self.criticality}
         return {**super()._record(), **own}
 
 
+def tabled_names(plant: Plant, parameters: Sequence[str]) -> list[str]:
+    """The ``parameters`` and all that follows from them."""
+    return [*parameters, *plant.names("state", "algebraic", "output")]
+
+
 def values_table(plant: Plant, parameters: Sequence[str], vectors: Sequence[Array]) -> pd.DataFrame:
-    """For each (x, z, p), a row of the ``parameters`` and of all that follows from them."""
-    names = [*parameters, *plant.names("state", "algebraic", "output")]
+    """For each (x, z, p), a row of the `tabled_names`."""
+    names = tabled_names(plant, parameters)
     values = with_outputs(plant, np.reshape(vectors, (-1, len(plant.vector))))
     return pd.DataFrame(values[:, [plant.index(name) for name in names]], columns=names)
 
 
 def points_table(points: Sequence[SpecialPoint]) -> pd.DataFrame:
-    """One point a row: its parameters, its first few states and its facts."""
+    """One point a row: its parameters and unknowns, its behaviour, and how accurately it was located."""
     rows = []
     for point in points:
-        shown = point.plant.names("state", "algebraic")[:_MOST_STATES_SHOWN]
-        values = {point.plant.variable(name).label: point[name] for name in (*point.parameters, *shown)}
-        rows.append(values | point.facts())
-    return pd.DataFrame(rows, index=pd.Index([point.kind for point in points], name="kind"))
+        values = _labelled_values(point, point.plant.names("state", "algebraic"))
+        rows.append(values | point._behaviour() | point._accuracy())
+    return pd.DataFrame(rows, pd.Index([point.kind for point in points], name="kind"))
+
+
+def points_overview(points: Sequence[SpecialPoint]) -> pd.DataFrame:
+    """The same to print: the first few states and no rounding errors, turned whichever way is narrower."""
+    rows = []
+    for point in points:
+        shown = (point.plant.names("state") or point.plant.names("algebraic"))[:_MOST_STATES_SHOWN]
+        rows.append(_labelled_values(point, shown) | point._behaviour())
+    table = pd.DataFrame(rows, [point.kind for point in points])
+    return table.T if len(table) < len(table.columns) else table
+
+
+def _labelled_values(point: SpecialPoint, names: Sequence[str]) -> dict[str, Any]:
+    return {point.plant.variable(name).label: point[name] for name in (*point.parameters, *names)}

@@ -60,7 +60,8 @@ def _values(plant: Plant, parameter: str, count: int, rng: np.random.Generator) 
     first = lower + _INSIDE * min(upper - lower, abs(lower) or np.inf)
     last = upper - _INSIDE * min(upper - lower, abs(upper) or np.inf)
     own = plant[parameter] + _BESIDE * min(upper - lower, plant.variable(parameter).scale)
-    values[0::16], values[5::16], values[10::16] = np.clip(own, first, last), first, last
+    values[0::16] = np.clip(own, first, last)
+    values[5::16], values[10::16] = first, last
     return values
 
 
@@ -71,7 +72,8 @@ def _isola_starts(
     count, promising = len(rested), np.flatnonzero(runs_away(plant, rested, pinned))
     parents = rng.choice(promising, count // 2) if promising.size else promising
     children, rows = rested[parents], np.arange(len(parents))
-    for columns, spread in ((pinned[parents], 0.1), (np.full_like(parents, plant.index(parameter)), 0.5)):
+    parameter_columns = np.full_like(parents, plant.index(parameter))
+    for columns, spread in ((pinned[parents], 0.1), (parameter_columns, 0.5)):
         values = children[rows, columns]
         reach = np.fmin(np.abs(values), (plant.upper - plant.lower)[columns])
         moves = spread * reach * rng.standard_normal(len(rows))

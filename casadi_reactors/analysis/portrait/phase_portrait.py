@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Array
-from ...errors import InputError, listing
+from ...errors import InputError, listing, require_free_names
 from ...interrupts import interruptible
-from ...model.plant import Plant, Point
+from ...model.plant import Plant, Point, plant_of
 from ...model.variables import Bounds, read_bounds
 from ...progress import tracked
 from ...results import Result, Summary
@@ -93,7 +93,7 @@ def phase_portrait(
             open side, reaches some way past the steady states.
         orbits: How many orbits start on the edge of the window.
     """
-    plant = plant if isinstance(plant, Plant) else plant.plant
+    plant = plant_of(plant)
     ranges = dict.fromkeys(plant.names("state")[:2]) if ranges is None else ranges
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(
@@ -101,6 +101,8 @@ def phase_portrait(
             f"The states of {plant.name} are: {listing(plant.names('state'))}."
         )
     axes = [plant.index(name) for name in plant.require(ranges, "state", purpose="an axis of a portrait")]
+    names = plant.names("state", "algebraic")
+    require_free_names(names, ["orbit", "kind", "stable"])
     if not 0 <= orbits <= _MOST_ORBITS:
         raise InputError(f"orbits must lie between 0 and {_MOST_ORBITS}, not {orbits}.")
 
@@ -110,13 +112,13 @@ def phase_portrait(
     starts = list(_on_the_edge(plant, window, axes, orbits))
     starts += [start for state in states for start in _beside(state, window)]
 
-    names, frames = plant.names("state", "algebraic"), []
+    frames = []
     for number, (kind, vector, length) in enumerate(tracked(starts, "Following orbits")):
-        rows = motion.follow(vector, length)[:: int(np.sign(length))]
-        frames.append(pd.DataFrame(rows, columns=names).assign(orbit=number, kind=kind))
+        rows = motion.follow(vector, length)
+        in_time = rows if length > 0 else rows[::-1]
+        frames.append(pd.DataFrame(in_time, columns=names).assign(orbit=number, kind=kind))
     table = pd.concat(frames or [pd.DataFrame()], ignore_index=True)
-    sides = np.column_stack([window.lower, window.upper])[axes].tolist()
-    shown = {name: (lower, upper) for name, (lower, upper) in zip(ranges, sides, strict=True)}
+    shown = {names[k]: (float(window.lower[k]), float(window.upper[k])) for k in axes}
     return PhasePortrait(plant, shown, states, table.reindex(columns=["orbit", "kind", *names]))
 
 
@@ -147,7 +149,8 @@ def _on_the_edge(plant: Plant, window: Box, axes: list[int], count: int) -> Iter
         roots = nearby_consistent(plant, vector[None])
         rates = residuals_at(plant, roots.points)[0]
         if roots.converged[0] and np.isfinite(rates).all():
-            leaves = plant.equations.nx == 2 and np.trunc(2 * shares - 1) @ rates[axes] > 0
+            outward = np.trunc(2 * shares - 1)
+            leaves = plant.equations.nx == 2 and outward @ rates[axes] > 0
             yield "orbit", roots.points[0], -_ORBIT_LENGTH if leaves else _ORBIT_LENGTH
 
 
@@ -172,7 +175,8 @@ def _beside(state: SteadyState, window: Box) -> Iterator[_Start]:
     for kind, mode, length in wanted:
         direction = vectors[:, mode].real
         offset = _OFF_THE_SADDLE * moves[: len(plant.vector)] @ direction / np.abs(direction / widths).max()
-        for vector in (plant.vector + offset, plant.vector - offset)[: 1 + int(saddle)]:
+        for side in (1, -1) if saddle else (1,):
+            vector = plant.vector + side * offset
             # A saddle on a bound, such as washout, has a side that is not physical.
             if (bounds_of(plant)[:nx].excess(vector[:nx]) < 1e-9 * widths).all():
                 yield kind, vector, length

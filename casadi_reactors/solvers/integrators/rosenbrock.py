@@ -14,6 +14,7 @@ from ...errors import InputError, SolveError
 from ...model.elimination import solve_linear
 from ...model.plant import Plant
 from ..batch import evaluate_rows
+from ..in_place import InPlace
 from ..roots.consistency import consistent
 
 _GAMMA = 0.25
@@ -42,7 +43,7 @@ _SHORTEST_SHARE = 1e-13
 _NEWTON_ITERATIONS = 6
 _LARGEST_INLINE = 12
 
-Path = list[tuple[float, Array]]
+Steps = list[tuple[float, Array]]
 """The length of each step, and the (x, z, p) at its end."""
 
 
@@ -52,8 +53,8 @@ class Stepper:
     def __init__(self, plant: Plant, rtol: float) -> None:
         self._plant, self._rtol = plant, rtol
         compiled = plant.equations.compiled
-        self._step = _Call(compiled("rodas", lambda: _rodas_step(plant)))
-        self._newton = _Call(compiled("newton", lambda: _newton_step(plant))) if plant.equations.nz else None
+        self._step = _Step(compiled("rodas", lambda: _rodas_step(plant)))
+        self._newton = _Step(compiled("newton", lambda: _newton_step(plant))) if plant.equations.nz else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stepper, (self._plant, self._rtol)
@@ -64,7 +65,7 @@ class Stepper:
             return vector
         self._newton.arguments[0][:] = vector
         for _ in range(_NEWTON_ITERATIONS):
-            if self._newton.run() < self._rtol:
+            if self._newton.take() < self._rtol:
                 return self._newton.vector.copy()
             self._newton.arguments[0][:] = self._newton.vector
         try:
@@ -74,21 +75,21 @@ class Stepper:
 
     def cross(
         self, vector: Array, length: float, slopes: Array | float = 0.0, tries: int = _MOST_TRIES
-    ) -> Path | None:
+    ) -> Steps | None:
         """The steps from a settled ``vector``, while p moves at ``slopes``; ``None`` on a failure."""
         start, given_slopes, step = self._step.arguments
         start[:], given_slopes[:] = vector, slopes
-        path: Path = []
+        path: Steps = []
         left = stride = length
         for _ in range(tries):
             step[0] = stride = left if stride > 0.99 * left else stride
-            error = self._step.run() / self._rtol
+            error = self._step.take() / self._rtol
             if error <= 1:
                 start[:] = self._step.vector
                 path.append((stride, start.copy()))
                 if (left := left - stride) <= 0:
                     return path
-            stride *= min(5.0, max(0.1, 0.8 * (error + 1e-9) ** -0.25)) if error < np.inf else 0.1
+            stride *= _stride_factor(error)
             if stride < _SHORTEST_SHARE * length:
                 break
         return None
@@ -103,24 +104,23 @@ class Stepper:
         return ends
 
 
-class _Call:
-    """A function that returns a vector and an error, called on fixed arrays: that takes no time."""
+class _Step(InPlace):
+    """A function that returns the next ``vector`` and the relative error of that step."""
 
     def __init__(self, function: ca.Function) -> None:
-        self.function = function
-        self.arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self.vector, self._error = np.zeros(function.nnz_out(0)), np.zeros(1)
-        self._buffer: Any  # its stubs ask for a size that the Python binding does not take
-        self._buffer, self._evaluate = function.buffer()
-        for i, array in enumerate(self.arguments):
-            self._buffer.set_arg(i, array.data)
-        for i, array in enumerate((self.vector, self._error)):
-            self._buffer.set_res(i, array.data)
+        super().__init__(function)
+        self.vector, self._error = self.results
 
-    def run(self) -> float:
+    def take(self) -> float:
+        """The error, which is NaN if the function fails."""
         self._error[0] = np.nan
-        self._evaluate()
+        self.run()
         return float(self._error[0])
+
+
+def _stride_factor(error: float) -> float:
+    """It aims a little under the tolerance, where ``error`` is 1, as the error goes with the fourth power."""
+    return min(5.0, max(0.1, 0.8 * (error + 1e-9) ** -0.25)) if error < np.inf else 0.1
 
 
 def _rodas_step(plant: Plant) -> ca.Function:

@@ -65,17 +65,18 @@ def _doubtful(values: Array, lengths: Array) -> Mask:
     bends = np.abs(np.diff(changes / lengths[:, None], axis=0)) / (lengths[:-1] + lengths[1:])[:, None]
     bends = np.pad(bends, ((1, 1), (0, 0)))
     reach = _CAUTION * np.maximum(bends[:-1], bends[1:]) * lengths[:, None] ** 2
-    clearance = np.where(
-        values[:-1] * values[1:] < 0, 0.0, np.minimum(np.abs(values[:-1]), np.abs(values[1:]))
-    )
-    return np.asarray(((clearance < reach) & (np.abs(changes) < reach)).any(axis=1) & (lengths > _FINEST))
+    crossing = values[:-1] * values[1:] < 0
+    clearance = np.where(crossing, 0.0, np.minimum(np.abs(values[:-1]), np.abs(values[1:])))
+    may_return = (clearance < reach) & (np.abs(changes) < reach)
+    return np.asarray(may_return.any(axis=1) & (lengths > _FINEST))
 
 
 @np.errstate(all="ignore")
 def sign_changes(path: Path, nodes: list[Node], gauges: Gauges) -> list[Bracket]:
     """Each change of sign along ``nodes``, in order, narrowed by bisection."""
     values = np.nan_to_num([gauges(node) for node in nodes])
-    before = values[np.argmax(values != 0, axis=0), np.arange(values.shape[1])]
+    first_nonzero = np.argmax(values != 0, axis=0)
+    before = values[first_nonzero, np.arange(values.shape[1])]
     found = []
     for k, (first, second) in enumerate(pairwise(nodes)):
         after = _signed(values[k + 1], before)

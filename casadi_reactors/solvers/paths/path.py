@@ -4,18 +4,18 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ...arrays import Array
 from ..box import Box
+from ..in_place import InPlace
 from .metric import Metric
 
 _ITERATIONS = 10
 _CONVERGED = 1e-9
-_NOISY = 1e-6
+_NOISY = 1e-6  # a step this short that no longer halves is all that rounding allows
 _ROUNDING = 1e-10
 _INSIDE = 1e-12
 _SMOOTH_COSINE = 0.95
@@ -80,30 +80,24 @@ class Path:
         self.box, self.limits, self.metric, self.watch = box, limits, metric, watch
         self.coordinates = slice(len(metric.extents))
         self._shape = function.size_out(1)
-        self._entries = tuple(
-            np.array(part, dtype=np.intp) for part in function.sparsity_out(1).get_triplet()
-        )
-        # Through a buffer a call costs a microsecond, and thousands are made.
-        self._arguments = [np.zeros(self._shape[1]), np.zeros(self._shape[1]), np.array(given, dtype=float)]
-        self._results = [np.zeros(function.nnz_out(i)) for i in range(3)]
-        self._buffer: Any
-        self._buffer, self._run = function.buffer()
-        for i in range(3):
-            self._buffer.set_arg(i, self._arguments[i].data)
-            self._buffer.set_res(i, self._results[i].data)
+        self._entries = tuple(np.array(function.sparsity_out(1).get_triplet(), dtype=np.intp))
+        self._call = InPlace(function)
+        self._point, self._anchor, constants = self._call.arguments
+        constants[:] = given
 
     def evaluate(self, point: Array, anchor: Array | None = None) -> Evaluation:
-        self._arguments[0][:], self._arguments[1][:] = point, point if anchor is None else anchor
-        self._run()
-        residuals, outputs = self._results[0].copy(), self._results[2].copy()
-        if not math.isfinite(self._results[1].sum()):
+        self._point[:] = point
+        self._anchor[:] = point if anchor is None else anchor
+        self._call.run()
+        residuals, nonzero_slopes, outputs = self._call.results
+        evaluation = Evaluation(residuals.copy(), np.zeros(self._shape), outputs.copy())
+        if not math.isfinite(nonzero_slopes.sum()):
             # On a bound a slope may be infinite, as that of sqrt(0) is. Just inside it is not.
             margin = _INSIDE * self.sizes(point)
-            self._arguments[0][:] = np.clip(point, self.box.lower + margin, self.box.upper - margin)
-            self._run()
-        slopes = np.zeros(self._shape)
-        slopes[self._entries] = self._results[1]
-        return Evaluation(residuals, slopes, outputs)
+            self._point[:] = np.clip(point, self.box.lower + margin, self.box.upper - margin)
+            self._call.run()
+        evaluation.slopes[self._entries] = nonzero_slopes
+        return evaluation
 
     def sizes(self, point: Array) -> Array:
         sizes = 1 + np.abs(point)
@@ -133,6 +127,7 @@ class Path:
     def correct(self, guess: Array, direction: Array) -> Node | None:
         """The node in the plane through ``guess`` at right angles to ``direction``, heading that way."""
         point, sizes, previous = self.box.clip(guess), self.sizes(guess), math.inf
+        # One solve gives Newton's step and the tangent. The last row keeps the step in the plane.
         matrix, right_sides = np.zeros((len(point), len(point))), np.zeros((len(point), 2))
         matrix[-1, self.coordinates] = (direction / sizes)[self.coordinates]
         matrix[-1] /= np.abs(matrix[-1]).max()

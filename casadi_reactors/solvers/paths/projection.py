@@ -12,8 +12,8 @@ from ..roots.newton import RESIDUAL_TOLERANCE, Roots
 from ..roots.steady import steady_system, steady_violations, within_bounds
 
 _ITERATIONS = 40
-_STRIDE = 0.3
-_FOLLOWING = 1e3
+_STRIDE = 0.3  # the longest step, as a share of a size
+_FOLLOWING = 1e3  # how much more easily the states move that only follow
 _PARAMETER_EASE = (0.3, 1.0, 4.0, 16.0)
 _CONVERGED = 1e-10
 _OFF_THE_END = 1e-6
@@ -58,7 +58,8 @@ def project(plant: Plant, parameter: str, vectors: Array, pinned: Indices) -> Ro
         lengths = np.abs(steps / sizes)
         strides = (lengths / np.sqrt(ease[running])).max(axis=1, keepdims=True)
         vectors[np.ix_(running, free)] = box.advance(points, steps * np.fmin(1.0, _STRIDE / strides))
-        if not (running := running[lengths.max(axis=1) > _CONVERGED]).size:
+        running = running[lengths.max(axis=1) > _CONVERGED]
+        if not running.size:
             break
 
     values = vectors[:, free[-1]]
@@ -78,6 +79,7 @@ def blur(plant: Plant, parameter: str, vectors: Array) -> Array:
 
 
 def _free(plant: Plant, parameter: str) -> Indices:
+    """The positions of (x, z, parameter) in a plant's vector."""
     return np.array([*range(plant.equations.nx + plant.equations.nz), plant.index(parameter)])
 
 
@@ -106,9 +108,13 @@ def _shortest_steps(plant: Plant, parameter: str, vectors: Array, sizes: Array, 
     if jitter:
         terms = system.pattern.term_sizes(slopes, np.abs(points))
         residuals = residuals + jitter * terms * np.cos(np.arange(points.shape[1]))
-    steps, tangents = (
-        np.pad(system.pattern.solve(slopes, -side, sizes[:, :-1]), ((0, 0), (0, 1)), constant_values=last)
-        for side, last in ((residuals, 0.0), (drift, 1.0))
-    )
+
+    def with_parameter(change: float, side: Array) -> Array:
+        """The move in (x, z) that cancels ``side``, beside this ``change`` of the parameter."""
+        moves = system.pattern.solve(slopes, -side, sizes[:, :-1])
+        return np.column_stack([moves, np.full(len(moves), change)])
+
+    steps, tangents = with_parameter(0.0, residuals), with_parameter(1.0, drift)
     weighted = tangents / sizes**2
-    return np.asarray(steps - tangents * ((steps * weighted).sum(1) / (tangents * weighted).sum(1))[:, None])
+    shares = (steps * weighted).sum(axis=1) / (tangents * weighted).sum(axis=1)
+    return np.asarray(steps - shares[:, None] * tangents)

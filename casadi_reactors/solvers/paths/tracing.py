@@ -14,7 +14,7 @@ _FIRST_STEP = 1e-3
 _LONGEST_STEP = 0.025  # in any one coordinate
 _SHORTEST_STEP = 1e-9
 _CROSSING_STEP = 1e-5
-_LEAST_COSINE = 0.99
+_LEAST_COSINE, _STRAIGHT_COSINE = 0.99, 0.998  # between the tangents at the two ends of a step
 _MOST_DRIFT = 3e-3
 _ARRIVED = 1e-6
 _ALONG_THE_BOUND = 1e-7
@@ -88,7 +88,8 @@ def _walk(path: Path, start: Node) -> tuple[list[Node], End]:
         if len(nodes) > 3 and (closing := passes_through(path, here, node, start.point)):
             return [*nodes, closing], End(start.point, "closed")
         nodes.append(node)
-        step, growth = step * growth, 2.0 if path.cosine(here, node) > 0.998 else 1.1
+        step *= growth
+        growth = 2.0 if path.cosine(here, node) > _STRAIGHT_COSINE else 1.1
     return nodes, End(nodes[-1].point, "stalled")
 
 
@@ -101,7 +102,8 @@ def _advance(path: Path, here: Node, step: float) -> Node | None:
     if node.orientation != here.orientation and step > _CROSSING_STEP:
         return None
     # On a smooth arc the chord follows the mean of the tangents. A small loop that was skipped shifts it.
-    chord, mean = node.point - here.point, here.tangent + node.tangent / path.length(node.tangent, here)
+    chord = node.point - here.point
+    mean = here.tangent + node.tangent / path.length(node.tangent, here)
     drift = path.length(chord - mean * path.length(chord, here) / path.length(mean, here), here)
     return node if drift < _MOST_DRIFT * step + 0.1 * _SHORTEST_STEP else None
 
@@ -151,9 +153,8 @@ def _diagnosis(path: Path, here: Node) -> End:
     for reach in (1e-8, 1e-6, 1e-4, 1e-2):
         ahead = path.evaluate(path.box.clip(here.point + reach * here.tangent))
         if not ahead.finite:
-            return End(
-                here.point, "undefined", int(np.isfinite(ahead.residuals + ahead.slopes.sum(1)).argmin())
-            )
+            defined = np.isfinite(ahead.residuals + ahead.slopes.sum(axis=1))
+            return End(here.point, "undefined", int(defined.argmin()))
         if (broken := path.limits.excess(ahead.outputs) > 0).any():
             return End(here.point, "limit", int(broken.argmax()))
         gaps = np.abs(ahead.residuals) / equilibrated(ahead.slopes, here.sizes)[1]

@@ -62,7 +62,7 @@ class DefiningSystem:
         self._key = kind, parameters
         self.count = plant.equations.nx + plant.equations.nz
         self.positions: Indices = np.array([*range(self.count), *map(plant.index, parameters)], dtype=np.intp)
-        self._symbols = plant.equations.compiled(("defining symbols", self._key), self._state)
+        self._symbols = plant.equations.compiled(("defining symbols", self._key), self._formulate)
 
     @cached_property
     def function(self) -> ca.Function:
@@ -102,17 +102,18 @@ class DefiningSystem:
             bounds.lower[pinned] = bounds.upper[pinned] = guess[pinned]
         found = nlp.solve(guess, np.append(guess, self.given(units)), bounds, Box(zeros, zeros), sizes)
         point = self.box().clip(found.variables)
-        residual = self.residual(point, units, sizes, guess)
+        residual = self._residual(point, units, sizes, guess)
         return Located(point, residual) if residual < _LARGEST_RESIDUAL else None
 
     @np.errstate(all="ignore")
-    def residual(self, point: Array, units: Units, sizes: Array, anchor: Array) -> float:
+    def _residual(self, point: Array, units: Units, sizes: Array, anchor: Array) -> float:
+        """The largest, relative to the terms that it balances."""
         (values,), (slopes,), _ = evaluate_rows(self.function, point[None], anchor, self.given(units))
         rows, columns = self.function.sparsity_out(1).get_triplet()
         terms = np.bincount(rows, np.abs(np.nan_to_num(slopes)) * sizes[columns], len(values))
         return float(np.where(values == 0, 0.0, np.abs(values) / terms).max())
 
-    def _state(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
+    def _formulate(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
         """The residuals, the unknowns, the anchor that normalises v and w, and what is given."""
         equations, kind, count = self.plant.equations, self.kind, self.count
         sizes, rate = ca.SX.sym("size", count), ca.SX.sym("rate")
@@ -125,16 +126,23 @@ class DefiningSystem:
         def slope(expression: ca.SX, vector: ca.SX) -> ca.SX:
             return ca.jtimes(expression, equations.unknowns, sizes * vector)
 
-        F, E = equations.residuals, rate * sizes * ca.DM((np.arange(count) < equations.nx).astype(float))
-        conditions = [] if kind == "steady" else [ca.dot(v0, v) - ca.norm_2(v0)]
-        if kind == "hopf":
-            across = w0 - v0 * ca.dot(v0, w0) / ca.dot(v0, v0)
-            conditions += [slope(F, v) - E * w, slope(F, w) + kappa * E * v, ca.dot(across, v)]
-        elif kind != "steady":
-            conditions.append(slope(F, v))
-        if kind in ("cusp", "bogdanov_takens"):
-            source = -slope(slope(F, v), v) if kind == "cusp" else E * v
-            conditions += [slope(F, w) - source, ca.dot(v0, w)]
+        def J(vector: ca.SX) -> ca.SX:
+            return slope(equations.residuals, vector)
+
+        E = rate * sizes * ca.DM((np.arange(count) < equations.nx).astype(float))
+        normalised = ca.dot(v0, v) - ca.norm_2(v0)
+        match kind:
+            case "steady":
+                conditions = []
+            case "fold":
+                conditions = [normalised, J(v)]
+            case "hopf":
+                across = w0 - v0 * ca.dot(v0, w0) / ca.dot(v0, v0)
+                conditions = [normalised, J(v) - E * w, J(w) + kappa * E * v, ca.dot(across, v)]
+            case "cusp":
+                conditions = [normalised, J(v), J(w) + slope(J(v), v), ca.dot(v0, w)]
+            case "bogdanov_takens":
+                conditions = [normalised, J(v), J(w) - E * v, ca.dot(v0, w)]
         others = np.delete(np.arange(equations.symbols.numel()), self.positions)
         given = ca.vertcat(equations.stack(equations.names[k] for k in others), sizes, rate)
-        return ca.vertcat(F, *conditions), unknowns, anchor, given
+        return ca.vertcat(equations.residuals, *conditions), unknowns, anchor, given

@@ -182,7 +182,7 @@ def test_a_range_wholly_outside_the_domain():
     ("name", "span", "message"),
     [
         ("T_c", (300, 300), "range of T_c is empty"),
-        ("T_c", (320, 280), "reversed"),
+        ("T_c", (320, 280), "range of T_c is reversed"),
         ("T_c", (280, None), "two finite ends"),
         ("T_c", (280, np.nan), "T_c"),
         ("T_c", 300, "as a pair"),
@@ -200,3 +200,27 @@ def test_a_parameter_without_effect_and_a_free_level_are_refused():
         cr.continuation(sketch(lambda x, p, price: p - x, LINE, p=0, price=1), "price", (0, 2))
     with pytest.raises(cr.InputError, match="pure integrator"):
         cr.continuation(sketch(lambda x, y, p: (p - x, 1 - p), PLANE), "p", (0, 2))
+
+
+@pytest.mark.parametrize("name", ["branch", "stable", "point"])
+def test_a_state_named_as_a_column_of_the_diagram_is_refused(name):
+    plant = sketch(lambda **values: values["p"] - values[name], {name: (-5, 5)})
+    with pytest.raises(cr.InputError, match=f"needs the name '{name}'"):
+        cr.continuation(plant, "p", (0, 1))
+
+
+def test_so_are_those_named_as_a_column_of_a_curve_or_a_portrait():
+    plant = sketch(lambda x, p, residual: p + residual - x**2, LINE, p=1, residual=0)
+    (fold,) = cr.continuation(plant, "p", (-1, 1)).folds
+    with pytest.raises(cr.InputError, match="needs the name 'residual'"):
+        cr.bifurcation_curve(fold, {"p": (-1, 1), "residual": (-1, 1)})
+    with pytest.raises(cr.InputError, match="needs the name 'kind'"):
+        cr.phase_portrait(sketch(lambda x, kind, p: (-x, -kind), {"x": None, "kind": None}))
+
+
+def test_the_summary_is_narrow_and_the_table_of_points_states_their_accuracy():
+    found = cr.continuation(cooled_cstr(), "T_c", (280, 320))
+    assert "residual" not in repr(found) and max(map(len, repr(found).splitlines())) < 80
+    points = found.tables()["points"]
+    assert (points["residual"] < 1e-9).all()
+    assert np.abs(np.real(points["critical eigenvalue"].to_numpy())).max() < 1e-8
