@@ -32,11 +32,10 @@ class FoldCriterion(Result):
     def table(self) -> pd.DataFrame:
         """For each input: its limits, its least and greatest value on the folds, and the verdict."""
         limits, values = self.plant.table.loc[self.inputs], self.folds[self.inputs]
-        table = limits.assign(least=values.min(), greatest=values.max())[
-            ["lower", "least", "greatest", "upper"]
-        ]
-        return table.assign(
-            enclosed=~((table["least"] < table["lower"]) | (table["greatest"] > table["upper"]))
+        lower, upper, least, greatest = limits["lower"], limits["upper"], values.min(), values.max()
+        cut = (least < lower) | (greatest > upper)
+        return pd.DataFrame(
+            {"lower": lower, "least": least, "greatest": greatest, "upper": upper, "enclosed": ~cut}
         )
 
     @property
@@ -49,7 +48,9 @@ class FoldCriterion(Result):
         verdict = f"The limits of {listing(cut)} cut" if len(cut) else "The limits enclose"
         headline = f"{verdict} the folds of {self.plant.name}" if len(self.folds) else "There are no folds"
         caution = "The criterion proves no global stability: try the loop with control.saturation_check."
-        return Summary(headline, {"Inputs": self.table}, (caution,))
+        return Summary(
+            headline, {"Limits, and the least and greatest input on a fold": self.table}, (caution,)
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"inputs": self.table, "folds": self.folds}

@@ -3,17 +3,13 @@
 from collections.abc import Mapping
 
 import casadi as ca
-import numpy as np
 
 from ..analysis.structure.chains import Chains
-from ..data.units import Quantity, to_number
-from ..errors import InputError, listing, unknown_name
+from ..errors import InputError, listing
 from ..model.blocks import DEFAULT_DAMPING, ModelCopy, error_polynomial
 from ..model.builder import PlantBuilder
 from ..model.connection import SET_POINT
-
-Gains = Quantity | Mapping[str, Quantity]
-"""One value for all outputs, or a value for each. The name of another output shares that output's gain."""
+from ..model.settings import Setting, by_name, positive
 
 
 class Law:
@@ -26,13 +22,15 @@ class Law:
         chains: Chains,
         setpoints: Mapping[str, float],
         readings: Mapping[str, str],
+        rate: Setting,
+        damping: Setting | None = None,
     ) -> None:
         self.plant, self.prefix, self.outputs = chains.plant, prefix, chains.outputs
         self.builder = PlantBuilder(kind, self.plant.time_unit)
         self.model = ModelCopy(self.builder, self.plant, prefix, readings)
-        self.values: dict[str, float] = {}
+        self.rate = Gain(self, "rate", rate, self.plant.rate_unit)
+        self.damping = Gain(self, "damping", damping, defaults=dict.fromkeys(self.outputs, DEFAULT_DAMPING))
         self.setpoints: dict[str, ca.SX] = {}
-        self._gains: dict[str, ca.SX] = {}
         self._sizes: dict[str, float] = {}
         for name, value in setpoints.items():
             v = self.plant.variable(name)
@@ -41,22 +39,17 @@ class Law:
                 name + SET_POINT, value, v.unit, (v.lower, v.upper), size, f"set point of {name}"
             )
 
-    def rate(self, output: str, given: Gains, kind: str = "rate") -> ca.SX:
-        return self._gain(kind, output, given, f"1/{self.plant.time_unit}" if self.plant.time_unit else "")
-
-    def polynomial(self, output: str, order: int, rate: Gains, damping: Gains | None) -> list[ca.SX]:
+    def polynomial(self, output: str, order: int) -> list[ca.SX]:
         """1, c_1 ... c_n of the error polynomial. Only the gains that it uses are declared."""
-        if damping is None or isinstance(damping, Mapping):
-            damping = dict.fromkeys(self.outputs, DEFAULT_DAMPING) | dict(damping or {})
-        omega = self.rate(output, rate) if order else 0
-        zeta = self._gain("damping", output, damping, "") if order > 1 else 0
+        omega = self.rate[output] if order else 0
+        zeta = self.damping[output] if order > 1 else 0
         return [ca.SX(1), *error_polynomial(order, omega, zeta)]
 
-    def integral(self, output: str, rate: Gains) -> ca.SX:
+    def integral(self, output: str) -> ca.SX:
         """The state that integrates the error of ``output``."""
         unit, time_unit = self.plant.unit_of(output), self.plant.time_unit
         unit = f"({unit}) {time_unit}" if unit not in ("", "-") and time_unit else ""
-        scale = self._sizes[output] / self.values[self.rate(output, rate).name()]
+        scale = self._sizes[output] / self.rate.value(output)
         name = f"{self.prefix}.integral_{output}"
         return self.builder.state(name, 0.0, unit, None, scale, f"integral of the error in {output}")
 
@@ -65,18 +58,38 @@ class Law:
         v = self.plant.variable(name)
         self.builder.output(name, value, v.unit, (v.lower, v.upper), v.scale, v.description)
 
-    def _gain(self, kind: str, output: str, given: Gains, unit: str) -> ca.SX:
-        by_output = given if isinstance(given, Mapping) else dict.fromkeys(self.outputs, given)
-        for stranger in by_output.keys() - set(self.outputs):
-            raise unknown_name(stranger, self.outputs, "controlled output")
-        if isinstance(shared := by_output.get(output), str) and shared in self.outputs:
-            output = shared
-        if output not in by_output:
-            raise InputError(f"Give a {kind} for {output} too; there is one for {listing(by_output)}.")
-        name = f"{self.prefix}.{kind}_{output}"
-        if name not in self._gains:
-            self.values[name] = number = to_number(by_output[output], unit, f"the {kind} of {output}")
-            if not 0 < number < np.inf:
-                raise InputError(f"The {kind} of {output} must be positive, not {number:g}.")
-            self._gains[name] = self.builder.parameter(name, number, unit)
-        return self._gains[name]
+
+class Gain:
+    """One ``kind`` of gain. ``gain["T"]`` is the law's parameter for that output, declared when first used.
+
+    An output that is given the name of another, in place of a number, shares that output's parameter.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        kind: str,
+        given: Setting | None,
+        unit: str = "",
+        defaults: Mapping[str, float] | None = None,
+    ) -> None:
+        self._law, self._kind, self._unit = law, kind, unit
+        self._given = {**(defaults or {}), **by_name(given, law.outputs, "controlled output")}
+        self._parameters: dict[str, ca.SX] = {}
+
+    def __getitem__(self, output: str) -> ca.SX:
+        name = f"{self._law.prefix}.{self._kind}_{self._owner(output)}"
+        if name not in self._parameters:
+            self._parameters[name] = self._law.builder.parameter(name, self.value(output), self._unit)
+        return self._parameters[name]
+
+    def value(self, output: str) -> float:
+        owner = self._owner(output)
+        return positive(self._given[owner], self._unit, f"{self._kind} of {owner}")
+
+    def _owner(self, output: str) -> str:
+        given = self._given.get(output)
+        owner = given if isinstance(given, str) and given in self._law.outputs else output
+        if owner not in self._given:
+            raise InputError(f"Give a {self._kind} for {owner} too; there is one for {listing(self._given)}.")
+        return owner

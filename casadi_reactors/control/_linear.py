@@ -12,9 +12,10 @@ from ..errors import InputError, warn
 from ..interrupts import interruptible
 from ..model.equations import column, entries
 from ..model.plant import Plant, Point
+from ..model.settings import Setting
 from ..model.variables import Bounds
 from ._inversion import excess
-from ._law import Gains, Law
+from ._law import Law
 from ._targets import SetPoints, read_task, resting_point
 
 
@@ -23,8 +24,8 @@ def linear(
     plant: Plant | Point,
     setpoints: SetPoints,
     inputs: Sequence[str],
-    rate: Gains,
-    damping: Gains | None = None,
+    rate: Setting,
+    damping: Setting | None = None,
     integral: bool = True,
     *,
     decentralized: bool = False,
@@ -56,25 +57,23 @@ def linear(
     task, targets = read_task(plant, setpoints, inputs, limits)
     chains = first_order_design(task, targets)
     gain = _diagonal_gain(chains) if decentralized else np.linalg.inv(chains.decoupling)
-    law = Law("linear control", name, task, targets, {output: output for output in targets})
+    law = Law("linear control", name, task, targets, {output: output for output in targets}, rate, damping)
 
-    errors = [law.model[output] - law.setpoints[output] for output in targets]
-    states = [law.integral(output, rate) for output in targets] if integral else []
-    coefficients = [law.polynomial(output, 1 + integral, rate, damping) for output in targets]
-    wanted = -column(c[1] for c in coefficients) * column(errors)
+    errors = column(law.model[output] - law.setpoints[output] for output in targets)
+    polynomials = [law.polynomial(output, 2 if integral else 1) for output in targets]
+    proportional_gains = column(c[1] for c in polynomials)
+    integrals = [law.integral(output) for output in targets] if integral else []
+    wanted = -proportional_gains * errors
     if integral:
-        wanted -= column(c[2] for c in coefficients) * column(states)
-    biases = column(
-        law.builder.parameter(f"{name}.bias_{v.name}", chains.plant[v.name], v.unit, scale=v.scale)
-        for v in map(task.plant.variable, task.inputs)
-    )
-    commands = biases + ca.DM(gain) @ wanted
+        wanted -= column(c[2] for c in polynomials) * column(integrals)
+    commands = _biases(law, chains) + ca.DM(gain) @ wanted
 
-    undone = ca.DM(np.linalg.inv(gain)) @ excess(task, commands)
-    for row, state in enumerate(states):
-        law.builder.ode(state, errors[row] + (undone[row] / coefficients[row][1] if anti_windup else 0))
-    for each, command in zip(task.inputs, entries(commands), strict=True):
-        law.command(each, command)
+    if anti_windup:
+        errors += ca.DM(np.linalg.inv(gain)) @ excess(task, commands) / proportional_gains
+    for row, state in enumerate(integrals):
+        law.builder.ode(state, errors[row])
+    for moved, command in zip(task.inputs, entries(commands), strict=True):
+        law.command(moved, command)
     return law.builder.build()
 
 
@@ -95,6 +94,14 @@ def first_order_design(task: Chains, setpoints: Mapping[str, float]) -> Chains:
     if not found.solvable:
         warn(f"{found.reason} This controller can only be stable at a low rate, if at all.")
     return chains
+
+
+def _biases(law: Law, at_rest: Chains) -> ca.SX:
+    """The parameters u*."""
+    return column(
+        law.builder.parameter(f"{law.prefix}.bias_{v.name}", at_rest.plant[v.name], v.unit, scale=v.scale)
+        for v in map(law.plant.variable, at_rest.inputs)
+    )
 
 
 def _diagonal_gain(chains: Chains) -> Array:

@@ -1,5 +1,6 @@
 """Input-output linearisation, derived from the plant's equations."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,9 +17,10 @@ from ..model.connection import clipped, off_zero
 from ..model.equations import column, entries
 from ..model.lie import responds_to
 from ..model.plant import Plant, Point
+from ..model.settings import Setting
 from ..model.variables import Bounds
 from ._inversion import invert
-from ._law import Gains, Law
+from ._law import Law
 from ._targets import SetPoints, read_task, resting_point
 
 
@@ -27,8 +29,8 @@ def linearizing(
     plant: Plant | Point,
     setpoints: SetPoints,
     inputs: Sequence[str],
-    rate: Gains,
-    damping: Gains | None = None,
+    rate: Setting,
+    damping: Setting | None = None,
     integral: bool = False,
     *,
     limits: Mapping[str, Bounds] | None = None,
@@ -72,12 +74,15 @@ def linearizing(
             limits put out of reach.
     """
     task, targets = read_task(plant, setpoints, inputs, limits)
-    chains = (extended(task) if extend and not task.regular else None) or task
+    chains = task
+    if extend and not task.regular:
+        chains = extended(task) or task
     _require_solvable(chains, task, targets)
-    law = Law("linearizing control", name, chains, targets, _readings(task, feedforward, estimated))
+    readings = _readings(task, feedforward, estimated)
+    law = Law("linearizing control", name, chains, targets, readings, rate, damping)
     delayed = _declare_delayed_inputs(law, task)
 
-    demands = [_demand(law, chains, output, rate, damping, integral) for output in chains.outputs]
+    demands = [_demand(law, chains, output, integral) for output in chains.outputs]
     commands, undone = invert(law.model, chains, column(demand.miss for demand in demands))
     for demand, shortfall in zip(demands, entries(undone), strict=True):
         if demand.integral is not None:
@@ -87,7 +92,7 @@ def linearizing(
     values = dict(zip(chains.inputs, entries(commands), strict=True)) | delayed
     for each, state in delayed.items():
         windup = state - clipped(state, chains.plant.variable(each)) if anti_windup else 0
-        law.builder.ode(state, values[each + RATE] - law.rate(chains.outputs[0], rate) * windup)
+        law.builder.ode(state, values[each + RATE] - law.rate[chains.outputs[0]] * windup)
     for each in task.inputs:
         law.command(each, values[each])
     return law.builder.build()
@@ -103,17 +108,16 @@ class _Demand:
     proportional_gain: ca.SX
 
 
-def _demand(
-    law: Law, chains: Chains, output: str, rate: Gains, damping: Gains | None, integral: bool
-) -> _Demand:
+def _demand(law: Law, chains: Chains, output: str, integral: bool) -> _Demand:
     modelled, *derivatives = chains.derivatives(output)
     error = _feedback(law, output) - law.setpoints[output]
     # An output that follows the inputs at once cannot be read in order to set them.
     terms = [*reversed(derivatives), error] if derivatives else [modelled - law.setpoints[output]]
-    state = law.integral(output, rate) if integral else None
+    state = law.integral(output) if integral else None
     terms += [] if state is None else [state]
-    coefficients = law.polynomial(output, len(terms) - 1, rate, damping)
-    return _Demand(ca.dot(column(coefficients), column(terms)), error, state, coefficients[len(derivatives)])
+    coefficients = law.polynomial(output, len(terms) - 1)
+    miss = ca.dot(column(coefficients), column(terms))
+    return _Demand(miss, error, state, coefficients[len(derivatives)])
 
 
 def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, float]) -> None:
@@ -124,7 +128,7 @@ def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, floa
     rest = resting_point(task.plant, setpoints, task.inputs)
     if rest is None:
         if not here.solvable:
-            warn(f"At the plant's values: {here.reason}")
+            warn(_placed("At the plant's values", here.reason))
         return
     moved = chains.plant.replace(dict(zip(rest.variables, rest.vector, strict=False)))
     there = structure_of(Chains(moved, chains.outputs, chains.inputs))
@@ -133,12 +137,18 @@ def _require_solvable(chains: Chains, task: Chains, setpoints: Mapping[str, floa
     # A zero eigenvalue marks a batch, whose growth is what it is run for.
     sizes = np.abs(there.zero_dynamics)
     batch = (sizes < 1e-9 * sizes.max(initial=0.0)).any()
+    verdict = _placed("At the set point", there.reason)
     if spare := [name for name in task.plant.names("input") if name not in task.inputs]:
-        warn(f"At the set point: {there.reason} Another loop, on {listing(spare)}, may also mend this.")
+        warn(f"{verdict} Another loop, on {listing(spare)}, may also mend this.")
     elif here.solvable or batch:
-        warn(f"At the set point: {there.reason}")
+        warn(verdict)
     else:
-        raise InputError(f"At the set point: {there.reason}")
+        raise InputError(verdict)
+
+
+def _placed(place: str, reason: str) -> str:
+    """``reason`` as the rest of a sentence. It may start with a variable's name, which keeps its case."""
+    return f"{place}, " + re.sub(r"^The ", "the ", reason)
 
 
 def _readings(

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-import casadi as ca
-
 from ..errors import InputError
 from ..interrupts import interruptible
 from ..model.connection import clipped
 from ..model.plant import Plant, Point
+from ..model.settings import Setting
 from ..model.variables import Bounds
-from ._law import Gains, Law
+from ._law import Gain, Law
 from ._linear import first_order_design
 from ._targets import SetPoints, read_task
 
@@ -21,8 +20,8 @@ def observer_pi(
     plant: Plant | Point,
     setpoints: SetPoints,
     inputs: Sequence[str],
-    rate: Gains,
-    observer_rate: Gains | None = None,
+    rate: Setting,
+    observer_rate: Setting | None = None,
     *,
     limits: Mapping[str, Bounds] | None = None,
     name: str = "control",
@@ -52,23 +51,22 @@ def observer_pi(
     """
     task, targets = read_task(plant, setpoints, inputs, limits)
     slopes = first_order_design(task, targets).decoupling.diagonal()
-    law = Law("observer PI", name, task, targets, {output: output for output in targets})
-    rates = {output: law.rate(output, rate) for output in targets}
-    if observer_rate is None or isinstance(observer_rate, Mapping):
-        faster = {output: _OBSERVER_SPEED * law.values[k.name()] for output, k in rates.items()}
-        observer_rate = faster | dict(observer_rate or {})
+    law = Law("observer PI", name, task, targets, {output: output for output in targets}, rate)
+    faster = {output: _OBSERVER_SPEED * law.rate.value(output) for output in targets}
+    observer_gain = Gain(law, "observer_rate", observer_rate, law.plant.rate_unit, faster)
     for output, moved, slope in zip(targets, task.inputs, slopes, strict=True):
         if not slope:
             raise InputError(f"{moved} does not act on {output} directly. List the inputs in another order.")
-        w = law.rate(output, observer_rate, "observer_rate")
-        _add_loop(law, output, moved, targets[output], float(slope), rates[output], w)
+        _add_loop(law, output, moved, targets[output], float(slope), observer_gain)
     return law.builder.build()
 
 
-def _add_loop(law: Law, output: str, moved: str, setpoint: float, a: float, k: ca.SX, w: ca.SX) -> None:
+def _add_loop(law: Law, output: str, moved: str, setpoint: float, a: float, observer_gain: Gain) -> None:
     plant, b, prefix = law.plant, law.builder, law.prefix
     y, u = plant.variable(output), plant.variable(moved)
-    start = -a * plant[moved] - law.values[w.name()] * (plant.evaluate()[plant.index(output)] - setpoint)
+    k, w = law.rate[output], observer_gain[output]
+    first_error = plant.evaluate()[plant.index(output)] - setpoint
+    start = -a * plant[moved] - observer_gain.value(output) * first_error
     chi = b.state(f"{prefix}.chi_{output}", start, scale=abs(a) * u.scale, description="load less w e")
 
     error = law.model[output] - law.setpoints[output]

@@ -1,13 +1,12 @@
 """Digital implementation of a continuous block."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 from ..analysis.sampled.block import Sampled
-from ..data.units import Quantity, to_number
-from ..errors import InputError
+from ..data.units import Quantity
 from ..model.connection import join
 from ..model.plant import Plant
+from ..model.settings import positive
 from ..model.signals import Drive, SignalLike
 
 
@@ -31,8 +30,6 @@ def sampled(
             come among the readings instead.
     """
     block = block if isinstance(block, Plant) else join(list(block))
-    period = to_number(period, block.time_unit, "the period")
-    if not 0 < period < math.inf:
-        raise InputError(f"A sampling period must be positive, not {period:g}.")
+    period = positive(period, block.time_unit, "sampling period")
     Drive(block, signals)  # refuses a wrong signal now, not at the first sample
     return Sampled(block, period, dict(signals or {}))

@@ -12,19 +12,20 @@ from ..analysis.steady_search import steady_states
 from ..analysis.steady_state import SteadyState
 from ..arrays import flat
 from ..data.units import Quantity, to_number
-from ..errors import InputError, SolveError
+from ..errors import InputError, SolveError, require_free_names
 from ..interrupts import interruptible
 from ..model.connection import SET_POINT
 from ..model.equations import column
 from ..model.plant import Plant
+from ..model.settings import positive
 from ..model.signals import Drive
 from ..progress import tracked
 from ..solvers.integrators.integration import Integration
 from ..solvers.roots.consistency import consistent
 from ..solvers.roots.steady import settle
-from ._saturation_result import INTENDED, SaturationCheck, controlled, saturated
+from ._saturation_result import FACTS, INTENDED, SaturationCheck, controlled, saturated, shown_names
 
-MOST_STARTS = 10_000
+_MOST_STARTS = 10_000
 _TIME_CONSTANTS = 100
 _ARRIVED, _SAME_STATE = 1e-2, 1e-5
 
@@ -51,11 +52,11 @@ def saturation_check(
     """
     if not controlled(loop):
         raise InputError(f"{loop.name} has no set point. Connect it to a controller first.")
+    require_free_names(shown_names(loop), FACTS)
     grid, following = _grid(loop, starts), following or {}
     loop.require(following, "state", purpose="computed at a start")
-    formulas = ca.Function(
-        "start", [loop.equations.symbols], [column(map(loop.expression, following.values()))]
-    )
+    expressions = column(map(loop.expression, following.values()))
+    formulas = ca.Function("start", [loop.equations.symbols], [expressions])
 
     found = sorted(steady_states(loop), key=_set_point_error)
     known = {INTENDED: found[0]} if found and not saturated(found[0]) else {}
@@ -76,26 +77,25 @@ def saturation_check(
 
 def _grid(loop: Plant, starts: Mapping[str, Sequence[Quantity]]) -> pd.DataFrame:
     names = loop.require(starts, "state", purpose="given a start")
+    require_free_names(names, ["outcome"])
     axes = [
-        [to_number(value, loop.unit_of(n), n) for value in np.atleast_1d(starts[n]).tolist()] for n in names
+        [to_number(value, loop.unit_of(name), name) for value in np.atleast_1d(starts[name]).tolist()]
+        for name in names
     ]
     count = math.prod(map(len, axes)) if axes else 0
-    if not 0 < count <= MOST_STARTS:
-        raise InputError(f"Give values that make 1 to {MOST_STARTS:,} starts, not {count:,}.")
+    if not 0 < count <= _MOST_STARTS:
+        raise InputError(f"Give values that make 1 to {_MOST_STARTS:,} starts, not {count:,}.")
     return pd.DataFrame(itertools.product(*axes), columns=names).rename_axis("start")
 
 
 def _horizon(loop: Plant, found: list[SteadyState], given: Quantity | None) -> float:
-    if given is None:
-        if not found or not found[0].stable:
-            raise InputError(
-                "The loop has no stable steady state at its set point to time it by. Give a horizon."
-            )
-        return float(_TIME_CONSTANTS / np.abs(found[0].eigenvalues.real).min())
-    span = to_number(given, loop.time_unit, "the horizon")
-    if not 0 < span < math.inf:
-        raise InputError(f"The horizon must be positive, not {span:g}.")
-    return span
+    if given is not None:
+        return positive(given, loop.time_unit, "horizon")
+    if not found or not found[0].stable:
+        raise InputError(
+            "The loop has no stable steady state at its set point to time it by. Give a horizon."
+        )
+    return float(_TIME_CONSTANTS / np.abs(found[0].eigenvalues.real).min())
 
 
 def _outcome(start: Plant, span: float, known: dict[str, SteadyState]) -> str:
@@ -104,9 +104,8 @@ def _outcome(start: Plant, span: float, known: dict[str, SteadyState]) -> str:
     end = integration.advance(integration.settle(start.vector, 0.0), np.linspace(0, span, 21))[-1]
     roots = settle(start, end[None])
     rest = SteadyState(start.at(roots.points[0]))
-    if not roots.converged[0] or _distance(rest.plant, start.at(end)) > (
-        _ARRIVED if rest.stable else _SAME_STATE
-    ):
+    near = _ARRIVED if rest.stable else _SAME_STATE
+    if not roots.converged[0] or _distance(rest.plant, start.at(end)) > near:
         return "unsettled"
     return _label(rest, known)
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..plots.style import AxesLike
 
 INTENDED = "set point"
+FACTS = ("stable", "saturated", "starts")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,30 +52,31 @@ class SaturationCheck(Result):
     @property
     def table(self) -> pd.DataFrame:
         """One steady state a row, with the inputs that sit on a limit and the starts that end there."""
-        limited = [name for name in self.plant.variables if name + COMMAND in self.plant]
-        shown = [name for name in self.plant.names("state") if "." not in name]
-        rows = {
-            label: {
-                **{name: state[name] for name in dict.fromkeys([*shown, *controlled(self.plant), *limited])},
-                "stable": state.stable,
-                "saturated": listing(saturated(state)),
-                "starts": int((self.starts["outcome"] == label).sum()),
-            }
-            for label, state in self.states.items()
-        }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("state")
+        names, rows = shown_names(self.plant), {}
+        for label, state in self.states.items():
+            arrivals = int((self.starts["outcome"] == label).sum())
+            rows[label] = [*state.values[names], state.stable, listing(saturated(state)), arrivals]
+        return pd.DataFrame(rows.values(), pd.Index(rows, name="state"), [*names, *FACTS])
 
     def summary(self) -> Summary:
         span = format_quantity(self.horizon, self.plant.time_unit)
         headline = f"{self.converged.sum()} of {len(self.starts)} starts reach the set point within {span}"
-        shown = [name for name in self.plant.names("state") if "." not in name]
-        notes = [f"The loop can also come to rest at {state.quote(shown)}." for state in self.attractors]
+        labels = {name: variable.label for name, variable in self.plant.variables.items()}
+        facts = {"saturated": "inputs on a limit", "starts": "starts that end here"}
+        lost = self.starts[~self.converged].set_index("outcome")
+        tables = {
+            "Steady states of the loop": self.table.rename(columns=labels | facts).rename_axis(None).T,
+            "Starts that miss the set point, by where they end": lost.rename(columns=labels),
+        }
+        notes = [
+            f"The loop can also come to rest at {state.quote(_own_states(self.plant))} ({label})."
+            for label, state in self.states.items()
+            if state.stable and label != INTENDED
+        ]
         if INTENDED not in self.states:
             notes.insert(0, "The loop has no steady state within its limits: the set point is out of reach.")
-        tables = {"Steady states": self.table.T, "Starts that do not": self.starts[~self.converged]}
-        return Summary(
-            headline, tables, (*notes, "A search is not a proof that there are no other attractors.")
-        )
+        notes.append("A search is not a proof that there are no other attractors.")
+        return Summary(headline, tables, tuple(notes))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"states": self.table, "starts": self.starts}
@@ -85,13 +87,18 @@ class SaturationCheck(Result):
 
         names = list(self.starts.columns[:-1][:2])
         rows = [[*state.values[names], state.stable] for state in self.states.values()]
-        states = pd.DataFrame(rows, columns=[*names, "stable"])
-        return plot_outcomes(
-            self.starts, states, {name: self.plant.variable(name).label for name in names}, ax
-        )
+        states = pd.DataFrame(rows, list(self.states), [*names, "stable"])
+        labels = {name: self.plant.variable(name).label for name in names}
+        return plot_outcomes(self.starts, states, labels, ax)
 
     def _record(self) -> Mapping[str, Any]:
         return {**self.tables(), "converged": self.converged.sum(), "horizon": self.horizon}
+
+
+def shown_names(loop: Plant) -> list[str]:
+    """The plant's states, what is controlled, and the inputs that have limits."""
+    limited = [name for name in loop.variables if name + COMMAND in loop]
+    return list(dict.fromkeys([*_own_states(loop), *controlled(loop), *limited]))
 
 
 def controlled(loop: Plant) -> list[str]:
@@ -103,3 +110,8 @@ def saturated(state: SteadyState) -> list[str]:
     """The inputs whose commands lie beyond their limits."""
     limited = [v for name, v in state.plant.variables.items() if name + COMMAND in state]
     return [v.name for v in limited if abs(state[v.name] - state[v.name + COMMAND]) > 1e-6 * v.scale]
+
+
+def _own_states(loop: Plant) -> list[str]:
+    """Those of a block have dotted names."""
+    return [name for name in loop.names("state") if "." not in name]

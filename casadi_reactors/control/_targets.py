@@ -10,27 +10,28 @@ from ..analysis.structure.chains import Chains, chains_of
 from ..arrays import Array
 from ..data.units import Quantity, format_quantity, to_number
 from ..errors import InputError, listing, warn
-from ..model.plant import Plant, Point
+from ..model.plant import Plant, Point, plant_of
 from ..model.variables import Bounds, read_bounds
 from ..solvers.box import Box, bounds_of, sample_box
 from ..solvers.roots.newton import System
-from ..solvers.roots.steady import settle
+from ..solvers.roots.steady import settle, steady_system
 
 SetPoints = Mapping[str, Quantity] | Sequence[str]
 """Values by output, or the outputs alone to keep them where the plant is."""
 
 _STARTS = 48
+_FARTHEST = 1e13  # scales: equations that have no solution seem to be met where rounding swamps them
 
 
 def read_task(
     plant: Plant | Point, setpoints: SetPoints, inputs: Sequence[str], limits: Mapping[str, Bounds] | None
 ) -> tuple[Chains, dict[str, float]]:
     """The outputs' derivatives on the plant with its inputs limited, and the set points as numbers."""
-    plant = _limited(plant if isinstance(plant, Plant) else plant.plant, limits or {})
+    plant = _limited(plant_of(plant), limits or {})
     inputs = plant.require(inputs, "input", purpose="moved by a controller")
     if isinstance(setpoints, Mapping | pd.Series):
-        given = dict(setpoints)
-        return chains_of(plant, list(given), inputs), {n: _read_set_point(plant, n, given[n]) for n in given}
+        chains = chains_of(plant, list(setpoints.keys()), inputs)
+        return chains, {name: _read_set_point(plant, name, setpoints[name]) for name in chains.outputs}
     chains = chains_of(plant, setpoints, inputs)
     present = chains.plant.evaluate()
     return chains, {name: float(present[plant.index(name)]) for name in chains.outputs}
@@ -57,20 +58,14 @@ def _read_set_point(plant: Plant, name: str, value: Quantity) -> float:
 
 
 def resting_point(plant: Plant, setpoints: Mapping[str, float], inputs: Sequence[str]) -> Plant | None:
-    """The plant at a steady state that meets the set points, if one is found. One out of reach warns.
-
-    A batch has none and is not blamed for it: there the equations are singular whatever the set point.
-    """
-    search = _Search(plant, setpoints, inputs)
+    """The plant at a steady state that meets the set points, if one is found. One out of reach warns."""
+    search = _RestSearch(plant, setpoints, inputs)
     if (point := search.within(search.box)) is not None:
         return point
-    free = np.arange(len(search.names)) >= len(search.names) - len(inputs)
-    point = search.within(
-        Box(np.where(free, -np.inf, search.box.lower), np.where(free, np.inf, search.box.upper))
-    )
+    point = search.within(search.unlimited)
     wanted = listing(f"{name} = {format_quantity(v, plant.unit_of(name))}" for name, v in setpoints.items())
     if point is None:
-        if search.isolated() and settle(plant, plant.vector[None], np.array([-1])).converged.any():
+        if _should_rest(plant, search):
             warn(f"The set point {wanted} seems out of reach: no steady state within the bounds meets it.")
         return None
     needs = [
@@ -83,14 +78,21 @@ def resting_point(plant: Plant, setpoints: Mapping[str, float], inputs: Sequence
     return point
 
 
-class _Search:
-    """0 = f, 0 = g and y = set point, in the states, the algebraic variables and the inputs."""
+class _RestSearch:
+    """0 = f, 0 = g and y = set point, in the states, the algebraic variables and the inputs.
+
+    ``box`` holds their bounds, and ``unlimited`` the same without the limits of the inputs.
+    """
 
     def __init__(self, plant: Plant, setpoints: Mapping[str, float], inputs: Sequence[str]) -> None:
         equations = plant.equations
         self.plant, self.names = plant, [*plant.names("state", "algebraic"), *inputs]
         self.positions = np.array([plant.index(name) for name in self.names])
         self.box, self.scales = bounds_of(plant)[self.positions], plant.scales[self.positions]
+        is_input = np.isin(self.names, inputs)
+        self.unlimited = Box(
+            np.where(is_input, -np.inf, self.box.lower), np.where(is_input, np.inf, self.box.upper)
+        )
         self.given = np.concatenate([np.delete(plant.vector, self.positions), list(setpoints.values())])
         self.start = plant.vector[self.positions]
 
@@ -111,11 +113,13 @@ class _Search:
                 starts, self.given, box, self.plant.equations.nx, np.full(_STARTS, -1)
             )
             roots = self.system.solve(np.vstack([starts, relaxed]), self.given, box)
-        found = roots.points[roots.converged]
+        near = (np.abs(roots.points) < _FARTHEST * self.scales).all(axis=1)
+        found = roots.points[roots.converged & near]
         if not len(found):
             return None
+        distances = np.abs((found - self.start) / self.scales).sum(axis=1)
         vector = self.plant.vector.copy()
-        vector[self.positions] = found[np.argmin(np.abs((found - self.start) / self.scales).sum(axis=1))]
+        vector[self.positions] = found[np.argmin(distances)]
         return self.plant.at(vector)
 
     def isolated(self) -> bool:
@@ -124,3 +128,12 @@ class _Search:
     def _starts(self, box: Box) -> Array:
         others = sample_box(box, self.start, self.scales, _STARTS - 1, np.random.default_rng(0))
         return np.vstack([self.start, others])
+
+
+def _should_rest(plant: Plant, search: _RestSearch) -> bool:
+    """A batch is not blamed for having no steady state: it is singular with and without the set points."""
+    rest = settle(plant, plant.vector[None], np.array([-1]))
+    if not rest.converged.any():
+        return False
+    unknowns, given = np.split(rest.points[0], [plant.equations.nx + plant.equations.nz])
+    return search.isolated() or steady_system(plant).dependence(unknowns[None], given) is None

@@ -88,7 +88,7 @@ def calorimetric(
     plant = consistent(plant)
     terms = [plant.expression(str(table.get(name, 0))) for table in (capacities, inflows) for name in names]
     C, C_j, F, G = flat(ca.Function("terms", [plant.equations.symbols], [column(terms)])(plant.vector))
-    omega = to_number(rate, rate_unit := f"1/{plant.time_unit}" if plant.time_unit else "", "rate")
+    omega = to_number(rate, plant.rate_unit, "rate")
     if not all(0 < number < np.inf for number in (C, C_j, omega, damping)):
         raise InputError("The capacities, the rate and the damping must all be positive.")
 
@@ -105,6 +105,6 @@ def calorimetric(
     size = abs(F) + abs(G) or 0.01 * C * omega * plant.variable(names[0]).scale
     Q = b.state(f"{released}_hat", -F - G, plant.unit_of(released), scale=size, description="heat released")
     H = b.state(f"{exchanged}_hat", -G, plant.unit_of(exchanged), scale=size, description="heat exchanged")
-    gains = b.parameter("calorimeter.rate", omega, rate_unit), b.parameter("calorimeter.damping", damping)
-    add_calorimetry(b, reactor, jacket, Q, H, *gains)
+    rate_symbol = b.parameter("calorimeter.rate", omega, plant.rate_unit)
+    add_calorimetry(b, reactor, jacket, Q, H, rate_symbol, b.parameter("calorimeter.damping", damping))
     return b.build()

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.units import Quantity, format_quantity, to_number
-from ..errors import InputError, listing, unknown_name
+from ..errors import InputError, listing, require_free_names, unknown_name
 from ..interrupts import interruptible
-from ._method import Fault, Faults, Method, Sample, held, state_bounds, unknown_names
+from ._method import Fault, Faults, Method, Sample, filled_forward, state_bounds, unknown_names
 from ._screen import FROZEN_AFTER, Screen, is_possible
 from ._state import State, from_json, to_json
-from ._timeline import Timeline, lived, with_rows
+from ._timeline import Timeline, caught_up, with_rows
 
 FLAG = "flagged"
 DRAWN, REPORTED = "time_drawn", "time_reported"
@@ -70,9 +70,10 @@ class Estimator:
         values = [_reading(readings.get(name, kept.get(name)), name) for name in self.screen.names]
         samples = [self._sample(entry, t) for entry in ([lab] if isinstance(lab, Mapping) else lab)]
         state, columns, _ = self.take(state, np.array([t]), np.array([values]), samples)
-        return state, {
+        estimates = {
             name: float(value) for name, (value,) in columns.items() if name not in self.screen.names
         }
+        return state, estimates
 
     def save(self, state: State) -> str:
         """``state`` as JSON text, from which `restore` carries on with identical results."""
@@ -103,17 +104,13 @@ class Estimator:
         """
         watch, rows, good, faults = self.screen.take(state.watch, times, values)
         timeline = with_rows(state.timeline, self.method, rows)
-        usable = []
-        for sample in samples:
-            reasons = {name: self._objection(timeline, sample, name) for name in sample.values}
-            faults += [(0, Fault(name, reason)) for name, reason in reasons.items() if reason]
-            if results := {name: value for name, value in sample.values.items() if not reasons[name]}:
-                usable.append(sample._replace(values=results))
-        timeline, (_, outputs, troubles) = lived(timeline, self.method, usable, self.history)
+        usable, refusals = self._usable(timeline, samples)
+        faults += refusals
+        timeline, (_, outputs, troubles) = caught_up(timeline, self.method, usable, self.history)
         faults += [(row, Fault("the estimator", trouble)) for row, trouble in enumerate(troubles) if trouble]
         faults += self._doubts(outputs)
 
-        outputs = held(np.where(np.isfinite(outputs), outputs, np.nan), state.outputs)
+        outputs = filled_forward(np.where(np.isfinite(outputs), outputs, np.nan), state.outputs)
         columns = dict(zip([*self.method.columns, *self.screen.names], [*outputs.T, *good.T], strict=True))
         columns |= self.derived(columns) if self.derived else {}
         columns[FLAG] = np.isin(np.arange(len(times)), [row for row, _ in faults]).astype(float)
@@ -124,13 +121,22 @@ class Estimator:
         """The outputs that are undefined, and the estimates of states that have run away."""
         model, names, nx = self.method.model, self.method.columns, self.method.model.equations.nx
         undefined = np.argwhere(~np.isfinite(outputs)).tolist()
-        astray = np.argwhere(
-            state_bounds(model).excess(outputs[:, :nx]) > _ASTRAY * model.scales[:nx]
-        ).tolist()
+        excess = state_bounds(model).excess(outputs[:, :nx])
+        astray = np.argwhere(excess > _ASTRAY * model.scales[:nx]).tolist()
         return [
             *((row, Fault(names[i], "is undefined and keeps its last value")) for row, i in undefined),
             *((row, Fault(names[i], "is far outside its bounds")) for row, i in astray),
         ]
+
+    def _usable(self, timeline: Timeline, samples: Sequence[Sample]) -> tuple[list[Sample], Faults]:
+        """The ``samples`` without the results that cannot be used, and a fault for each of those."""
+        usable, faults = [], []
+        for sample in samples:
+            reasons = {name: self._objection(timeline, sample, name) for name in sample.values}
+            faults += [(0, Fault(name, reason)) for name, reason in reasons.items() if reason]
+            if results := {name: value for name, value in sample.values.items() if not reasons[name]}:
+                usable.append(sample._replace(values=results))
+        return usable, faults
 
     def _objection(self, timeline: Timeline, sample: Sample, name: str) -> str:
         source = f"from the sample drawn at t = {format_quantity(sample.drawn, digits=6)}"
@@ -147,20 +153,20 @@ class Estimator:
             raise InputError(f"A sample drawn at {drawn:g} and reported at {reported:g} is no use at {t:g}.")
         for name in values.keys() - unknown_names(self.method.model):
             raise unknown_name(name, unknown_names(self.method.model))
-        return Sample(
-            drawn, reported, {name: value for name, value in values.items() if not math.isnan(value)}
-        )
+        results = {name: value for name, value in values.items() if not math.isnan(value)}
+        return Sample(drawn, reported, results)
 
 
-def sampled(
+def estimator_of(
     method: Method, period: Quantity | None, valid: Sequence[str], frozen_after: int | None, history: int
 ) -> Estimator:
     """The estimator that runs ``method``, once its options are checked."""
     interval = math.nan if period is None else to_number(period, method.model.time_unit, "the period")
     if interval <= 0 or not history >= 1:
         raise InputError(f"The period and the history must be positive, not {period} and {history}.")
+    require_free_names([*method.given, *method.measured], [FLAG])
     estimator = Estimator(method, interval, valid, frozen_after, int(history))
-    estimator.start()
+    estimator.start()  # refuses a wrong condition now, not at the first row
     return estimator
 
 

@@ -1,24 +1,23 @@
 """The geometric observer: the model, corrected through the inverse of its observability map."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..analysis.linearization import eigenvalues_of, reduced_slopes
-from ..analysis.observability.output_map import (
-    estimation_model,
-    is_linear,
-    typical_rate,
-)
+from ..analysis.observability.model import estimation_model, is_linear, typical_rate
 from ..data.units import Quantity
 from ..errors import InputError, warn
 from ..interrupts import interruptible
 from ..model.blocks import DEFAULT_DAMPING
 from ..model.plant import Plant, Point
+from ..model.settings import Setting, chosen, positive_by_name
 from ._chains import Chain
 from ._indices import read_indices, regular_map
+from ._laboratory import Laboratory
+from ._method import driving_names
 from ._observer import Design, Observer, build_observer
-from ._settings import Setting, chosen, positive, rate_unit
 
 _SPEED_UP = 6.0
 _TIME_CONSTANTS_TO_SETTLE = 4.0
@@ -28,17 +27,14 @@ _TIME_CONSTANTS_TO_SETTLE = 4.0
 def geometric(
     plant: Plant | Point,
     indices: Mapping[str, int] | None = None,
-    rate: Setting = None,
-    damping: Setting = None,
+    rate: Setting | None = None,
+    damping: Setting | None = None,
     integral: bool | Sequence[str] = False,
     *,
     measured: Sequence[str] = (),
     estimate: Sequence[str] = (),
-    settling: Setting = None,
-    lab: Sequence[str] = (),
-    deadbeat: bool | Sequence[str] = False,
-    spread: bool = True,
-    rewind: bool = True,
+    settling: Setting | None = None,
+    lab: Sequence[str] | Laboratory = (),
     filters: Mapping[str, Quantity] | None = None,
     unmeasured: Sequence[str] = (),
     exact: bool | None = None,
@@ -69,11 +65,7 @@ def geometric(
         measured: In place of ``indices``: the outputs, which get the lowest indices that will do.
         estimate: Parameters or disturbances to follow as extra states. The indices must count them.
         settling: In place of ``rate``: the time in which the error dies out, 4/(ζω), or 4/ω at order 1.
-        lab: The outputs in ``indices`` that come from laboratory samples. `replay` finds them by itself.
-        deadbeat: Whether all laboratory outputs, or which, are corrected in the fewest possible samples.
-        spread: Whether the integral state of an output in ``lab`` acts between samples, or only at them.
-        rewind: Whether a sample corrects the estimate where it was drawn, and the observer runs again from
-            there. Otherwise the estimate jumps at the report, as published; that rings if the plant is quick.
+        lab: The outputs in ``indices`` that come from samples, or a `Laboratory` that says how those act.
         filters: Inputs to smooth, with the rate of each filter. It also gives any derivatives that φ needs.
         unmeasured: Inputs or disturbances that are not read, and stay at the model's values.
         exact: Whether the gains allow for the model's own dynamics, as in Ackermann's formula. Without that
@@ -87,47 +79,59 @@ def geometric(
     for name in chosen(estimate, seen.states, "state") - {seen.states[state] for state in corrected}:
         raise InputError(f"The indices {indices} do not reach {name}. Raise one, or estimate less.")
 
-    names = list(indices)
-    summed, sampled, quickest = (chosen(option, names, "output") for option in (integral, lab, deadbeat))
-    dampings = dict.fromkeys(names, DEFAULT_DAMPING) | positive(damping, names, "damping")
-    decays = {name: dampings[name] if indices[name] > 1 or name in summed else 1.0 for name in names}
-    rates = _read_rates(model, rate, settling, decays)
-    chains = {
-        name: Chain(
-            index,
-            rates.get(name) or _SPEED_UP / index * typical_rate(model, "higher"),
-            dampings[name],
-            integral=name in summed,
-            online=name not in sampled,
-            deadbeat=name in quickest,
-            spread=spread or name not in sampled,
-        )
-        for name, index in indices.items()
-    }
+    lab = lab if isinstance(lab, Laboratory) else Laboratory(lab)
+    rates = positive_by_name(rate, list(indices), "rate", model.rate_unit)
+    times = positive_by_name(settling, list(indices), "settling time", model.time_unit)
+    chains = _chains(model, indices, damping, integral, lab)
+    chains = {name: _tuned(chain, name, rates, times) for name, chain in chains.items()}
 
-    driving = model.names("input", "disturbance", "reading")
-    read = [name for name in driving if name not in chosen(unmeasured, driving, "input or disturbance")]
-    smoothing = positive(filters, read, "filter", rate_unit(model))
+    driving = driving_names(model)
+    unread = chosen(unmeasured, driving, "input or disturbance")
+    read = [name for name in driving if name not in unread]
+    smoothing = positive_by_name(filters, read, "filter", model.rate_unit)
     if exact is None:
         complete = sum(indices.values()) == len(seen.observable_directions()[0])
-        exact = complete and (not rates or is_linear(model, names))
-    design = Design(model, chains, corrected, seen.gradients(indices), read, smoothing, exact, rewind)
+        exact = complete and (not (rates or times) or is_linear(model, list(indices)))
+    design = Design(model, chains, corrected, seen.gradients(indices), read, smoothing, exact, lab.rewind)
     observer = build_observer(design)
-    if seen.frozen and seen.plant is model and not sampled:
+    if seen.as_linear and seen.plant is model and not lab.outputs:
         _warn_if_unstable(observer)
     return observer
 
 
-def _read_rates(
-    model: Plant, rate: Setting, settling: Setting, decays: Mapping[str, float]
-) -> dict[str, float]:
-    """Those that were given, in either form. ``decays`` is each error's rate of decay over its ω."""
-    rates = positive(rate, list(decays), "rate", rate_unit(model))
-    for name, time in positive(settling, list(decays), "settling time", model.time_unit).items():
-        if name in rates:
-            raise InputError(f"Give a rate or a settling time for {name}, not both.")
-        rates[name] = _TIME_CONSTANTS_TO_SETTLE / (decays[name] * time)
-    return rates
+def _chains(
+    model: Plant,
+    indices: Mapping[str, int],
+    damping: Setting | None,
+    integral: bool | Sequence[str],
+    lab: Laboratory,
+) -> dict[str, Chain]:
+    """One for each output, at the default rate."""
+    names, rate = list(indices), _SPEED_UP * typical_rate(model, "higher")
+    dampings = positive_by_name(damping, names, "damping")
+    summed, sampled = chosen(integral, names, "output"), chosen(lab.outputs, names, "output")
+    return {
+        name: Chain(
+            index,
+            rate / index,
+            dampings.get(name, DEFAULT_DAMPING),
+            integral=name in summed,
+            online=name not in sampled,
+            deadbeat=lab.deadbeat,
+            spread=lab.spread or name not in sampled,
+        )
+        for name, index in indices.items()
+    }
+
+
+def _tuned(chain: Chain, name: str, rates: Mapping[str, float], times: Mapping[str, float]) -> Chain:
+    """``chain`` with the rate or the settling time that was given for its output, if any."""
+    if name not in times:
+        return replace(chain, rate=rates.get(name, chain.rate))
+    if name in rates:
+        raise InputError(f"Give a rate or a settling time for {name}, not both.")
+    decay = chain.damping if chain.order > 1 else 1.0  # as a share of the rate
+    return replace(chain, rate=_TIME_CONSTANTS_TO_SETTLE / (decay * times[name]))
 
 
 def _warn_if_unstable(observer: Observer) -> None:

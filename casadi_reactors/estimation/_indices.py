@@ -1,23 +1,13 @@
 """Checking or choosing the indices of a geometric observer."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 
-import numpy as np
-
-from ..analysis.observability.observability import observability
-from ..analysis.observability.output_map import (
-    SINGULAR,
-    ObservabilityMap,
-    measurable,
-)
+from ..analysis.observability.choices import feasible_indices, lowest_indices
+from ..analysis.observability.model import measurable
+from ..analysis.observability.output_map import SINGULAR, ObservabilityMap, maps_around
 from ..errors import InputError, listing
 from ..model.plant import Plant
-from ..solvers.box import bounds_of
-from ..solvers.roots.consistency import nearby_consistent
-
-_NEIGHBOURS = 8
-_NEIGHBOURHOOD = 0.05  # of a scale
 
 
 def read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequence[str]) -> dict[str, int]:
@@ -37,20 +27,16 @@ def read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequ
 
 
 def _fewest_indices(model: Plant, measured: list[str]) -> dict[str, int]:
-    """The lowest that leave a stable complement, as each derivative amplifies noise; or else the highest."""
-    richest = max(_maps(model, measured), key=lambda seen: len(seen.observable_directions()[0]))
-    choices = observability(richest.plant, measured).indices
-    choices = choices[(choices[measured] > 0).all(axis=1)]
-    if choices.empty:
-        raise InputError(f"One of {listing(measured)} adds nothing to the others. Leave it out, or use ekf.")
-    stable = choices[choices["stable"]]
-    best = choices.index[0] if stable.empty else stable[measured].sum(axis=1).idxmin()
-    return {name: int(choices.loc[best, name]) for name in measured}
+    """Each derivative amplifies noise, so no more are taken than a stable observer needs."""
+    richest = max(maps_around(model, measured), key=lambda seen: len(seen.observable_directions()[0]))
+    if indices := lowest_indices(feasible_indices(richest), measured):
+        return indices
+    raise InputError(f"One of {listing(measured)} adds nothing to the others. Leave it out, or use ekf.")
 
 
 def regular_map(model: Plant, indices: Mapping[str, int]) -> ObservabilityMap:
     """The map at the model's values or, if only those are singular, beside them."""
-    for seen in _maps(model, list(indices)):
+    for seen in maps_around(model, list(indices)):
         if seen.smallest_singular_value(indices) > SINGULAR:
             return seen
     basis, counts = seen.observable_directions()
@@ -60,15 +46,3 @@ def regular_map(model: Plant, indices: Mapping[str, int]) -> ObservabilityMap:
         f"{len(seen.states)} states. "
         + (f"The indices {feasible} work; observability() lists others." if feasible else "Measure more.")
     )
-
-
-def _maps(model: Plant, measured: Sequence[str]) -> Iterator[ObservabilityMap]:
-    """The maps at the model's values and around them: an empty tank or an idle heater hides states."""
-    yield ObservabilityMap(model, measured)
-    size = len(model.vector)
-    movable = np.isin(model.equations.names[:size], model.names("state", "input", "disturbance"))
-    shares = np.random.default_rng(0).uniform(-_NEIGHBOURHOOD, _NEIGHBOURHOOD, (_NEIGHBOURS, size))
-    moves = movable * model.scales[:size] * np.where(model.vector == 0, np.abs(shares), shares)
-    neighbours = nearby_consistent(model, bounds_of(model)[:size].advance(model.vector, moves))
-    for vector in neighbours.points[neighbours.converged]:
-        yield ObservabilityMap(model.at(vector), measured)

@@ -11,11 +11,12 @@ from ..arrays import Array, dense
 from ..solvers.batch import with_outputs
 from ..solvers.integrators.rosenbrock import Stepper
 from ._chains import Chain, positions, sampled_gain, transition
-from ._method import OUT_OF_RANGE, Memory, Sample, moved
+from ._method import OUT_OF_RANGE, Memory, Sample, after_change
 from ._observer import Observer, inner_name
 
 _RELUCTANCE = 1e4  # to disturb a chain, against that to move a state by its scale
 _ITERATIONS = 3
+_CHAIN, _DRAWN, _REPORTED, _ERROR = range(4)  # the columns of the waiting samples
 
 
 class Jumps:
@@ -33,7 +34,7 @@ class Jumps:
         self._model, self._places = observer.design.model, positions(observer.design.chains)
         self._scales = self._model.split(self._model.scales)[0]
         self._names = [name for name in self._places if not observer[inner_name("online", name)]]
-        self._chains = [self._tuned(name) for name in self._names]
+        self._chains = [self._with_present_gains(name) for name in self._names]
 
     def start(self, t: float) -> Memory:
         times = np.full(len(self._names), t)
@@ -46,7 +47,9 @@ class Jumps:
         for number, name in enumerate(self._names):
             if name in sample.values:
                 error = self._errors(memory["vector"], {name: sample.values[name]})[0]
-                waiting.append([number, *sample[:2], error - self._withheld(memory, number)[0]])
+                waiting.append(
+                    [number, sample.drawn, sample.reported, error - self._gathered(memory, number)[0]]
+                )
         memory = memory | {"waiting": np.reshape(waiting, (-1, 4))}
         return self._corrected(memory, sample) if self._observer.design.rewind else memory
 
@@ -60,12 +63,14 @@ class Jumps:
         for number, (name, chain) in enumerate(zip(self._names, self._chains, strict=True)):
             if name not in sample.values:
                 continue
-            position = np.flatnonzero((waiting[:, :3] == [number, *sample[:2]]).all(axis=1))[0]
-            jump = self._gain(memory, number, sample) * np.nan_to_num(waiting[position, 3])
-            waiting = np.delete(waiting, position, axis=0)
-            for other in np.flatnonzero(waiting[:, 0] == number):
-                waiting[other, 3] -= (transition(chain.order, waiting[other, 1] - memory["t"]) @ jump)[0]
-            changes[self._places[name]] = jump[: chain.index] + self._withheld(memory, number)
+            error, waiting = _taken_out(waiting, number, sample)
+            jump = self._gain(memory, number, sample) * error
+            # The jump makes good part of the errors of the samples that are still waiting.
+            for row in np.flatnonzero(waiting[:, _CHAIN] == number):
+                waiting[row, _ERROR] -= (transition(chain.order, waiting[row, _DRAWN] - memory["t"]) @ jump)[
+                    0
+                ]
+            changes[self._places[name]] = jump[: chain.index] + self._gathered(memory, number)
             if chain.integral:
                 vector[self._observer.index(inner_name("integral", name))] += jump[-1]
             last_drawn[number], last_jump[number] = np.fmax(last_drawn[number], sample.drawn), memory["t"]
@@ -84,21 +89,20 @@ class Jumps:
             interval = max(sample.drawn - memory["last_jump"][number], delay) or 1 / chain.rate
         return transition(chain.order, memory["t"] - sample.drawn) @ sampled_gain(chain, interval)
 
-    def _withheld(self, memory: Memory, number: int) -> Array:
+    def _gathered(self, memory: Memory, number: int) -> Array:
         """What an integral state that acts only at the jumps has gathered since the last one."""
         name, chain = self._names[number], self._chains[number]
         if chain.spread or not chain.integral:
             return np.zeros(chain.index)
         integral = memory["vector"][self._observer.index(inner_name("integral", name))]
-        return np.asarray(
-            transition(chain.order, memory["t"] - memory["last_jump"][number])[:-1, -1] * integral
-        )
+        elapsed = memory["t"] - memory["last_jump"][number]
+        return np.asarray(transition(chain.order, elapsed)[:-1, -1] * integral)
 
     def _jumped(self, memory: Memory, vector: Array, changes: Array) -> Memory:
         corrected, change = list(self._observer.design.corrected), np.zeros(len(self._scales))
         rows, lengths = self._chain_rows(vector)
         change[corrected] = np.linalg.lstsq(rows[:, corrected], changes / lengths)[0]
-        reached = moved(self._stepper, self._model, vector, change * self._scales)
+        reached = after_change(self._stepper, self._model, vector, change * self._scales)
         return memory | ({"trouble": OUT_OF_RANGE} if reached is None else {"vector": reached})
 
     def _reset(self, memory: Memory, values: Mapping[str, float]) -> Memory:
@@ -111,8 +115,9 @@ class Jumps:
             slopes = reduced_slopes(self._observer.at(vector), states)[1][estimates] * self._scales
             slopes, lengths = _normalised(slopes)
             errors = np.nan_to_num(self._errors(vector, values)) / lengths
-            change = freedom @ slopes.T @ np.linalg.pinv(slopes @ freedom @ slopes.T, rtol=1e-9) @ errors
-            vector = moved(self._stepper, self._model, vector, change * self._scales)
+            directions = freedom @ slopes.T
+            change = directions @ np.linalg.pinv(slopes @ directions, rtol=1e-9) @ errors
+            vector = after_change(self._stepper, self._model, vector, change * self._scales)
             if vector is None:
                 return memory | {"trouble": OUT_OF_RANGE}
         return memory | {"vector": vector}
@@ -126,13 +131,20 @@ class Jumps:
     def _chain_rows(self, vector: Array) -> tuple[Array, Array]:
         return _normalised(dense(self._observer.jacobian(vector)) * self._scales)
 
-    def _tuned(self, name: str) -> Chain:
+    def _with_present_gains(self, name: str) -> Chain:
         """The chain with the observer's present gains, which may have been replaced since the design."""
         gains = {what: inner_name(what, name) for what in ("rate", "damping")}
         present: dict[str, Any] = {
             what: self._observer[gain] for what, gain in gains.items() if gain in self._observer
         }
         return dataclasses.replace(self._observer.design.chains[name], **present)
+
+
+def _taken_out(waiting: Array, chain: int, sample: Sample) -> tuple[float, Array]:
+    """The error that ``sample`` found in one ``chain``, and the other rows of ``waiting``."""
+    matches = waiting[:, [_CHAIN, _DRAWN, _REPORTED]] == [chain, sample.drawn, sample.reported]
+    row = np.flatnonzero(matches.all(axis=1))[0]
+    return float(np.nan_to_num(waiting[row, _ERROR])), np.delete(waiting, row, axis=0)
 
 
 def _normalised(rows: Array) -> tuple[Array, Array]:

@@ -7,19 +7,30 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
-from ..analysis.observability.output_map import estimation_model, measurable
+from ..analysis.observability.model import estimation_model, measurable
 from ..arrays import Array
 from ..data.units import Quantity
 from ..interrupts import interruptible
 from ..model.lie import total_jacobian
 from ..model.plant import Plant, Point
+from ..model.settings import Setting
 from ..solvers.batch import evaluate_rows
-from ..solvers.integrators.rosenbrock import Path, Stepper
-from ._estimator import HISTORY, Estimator, sampled
-from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, moved, unknown_names
+from ..solvers.integrators.rosenbrock import Stepper, Steps
+from ._estimator import HISTORY, Estimator, estimator_of
+from ._method import (
+    NO_SOLUTION,
+    OUT_OF_RANGE,
+    Memory,
+    Progress,
+    Rows,
+    Sample,
+    after_change,
+    coast,
+    driving_names,
+    unknown_names,
+)
 from ._noise import Noise, read_noise
 from ._screen import FROZEN_AFTER
-from ._settings import Setting
 
 _RTOL = 1e-8
 
@@ -30,9 +41,9 @@ def ekf(
     measured: Sequence[str],
     *,
     estimate: Sequence[str] = (),
-    sigma: Setting = None,
-    drift: Setting = None,
-    uncertainty: Setting = None,
+    sigma: Setting | None = None,
+    drift: Setting | None = None,
+    uncertainty: Setting | None = None,
     period: Quantity | None = None,
     valid: Sequence[str] = (),
     frozen_after: int | None = FROZEN_AFTER,
@@ -62,7 +73,7 @@ def ekf(
     """
     model = estimation_model(plant, estimate)
     method = Kalman(model, measurable(model, measured), read_noise(model, sigma, drift, uncertainty))
-    return sampled(method, period, valid, frozen_after, history)
+    return estimator_of(method, period, valid, frozen_after, history)
 
 
 class Kalman:
@@ -72,7 +83,7 @@ class Kalman:
 
     def __init__(self, model: Plant, measured: list[str], noise: Noise) -> None:
         self.model, self.measured, self.noise = model, measured, noise
-        self.given = model.names("input", "disturbance", "reading")
+        self.given = driving_names(model)
         self.unknown = unknown_names(model)
         self.scales = model.split(model.scales)[0]
         self._stepper = Stepper(model, _RTOL)
@@ -120,18 +131,19 @@ class Kalman:
     def report(self, memory: Memory, sample: Sample) -> Memory:
         return memory
 
-    def follow(self, memory: Memory, path: Path) -> Memory:
+    def follow(self, memory: Memory, path: Steps) -> Memory:
         """Carry the estimate along ``path``."""
         return self.carried(memory, path)[0]
 
-    def carried(self, memory: Memory, path: Path) -> tuple[Memory, Array]:
+    def carried(self, memory: Memory, path: Steps) -> tuple[Memory, Array]:
         """The same, and the covariance of the noise that entered on the way."""
         rates = self._rates(np.array([memory["vector"], *(vector for _, vector in path)]))
         intensity = np.diag((self.noise.drift / self.scales) ** 2)
         covariance, entered = memory["covariance"], np.zeros(intensity.shape)
         for (length, _), mean in zip(path, (rates[:-1] + rates[1:]) / 2, strict=True):
             step, added = discretised(mean, intensity, length)
-            covariance, entered = (step @ part @ step.T + added for part in (covariance, entered))
+            covariance = step @ covariance @ step.T + added
+            entered = step @ entered @ step.T + added
         return memory | {"vector": path[-1][1], "covariance": covariance}, entered
 
     def update(self, memory: Memory, readings: Mapping[str, float]) -> Memory:
@@ -141,9 +153,10 @@ class Kalman:
         rows, covariance = [self.unknown.index(name) for name in readings], memory["covariance"]
         values, slopes = (part[0, rows] for part in self._readout(memory["vector"][None]))
         sigma = np.array([self.noise.of(name, value) for name, value in readings.items()])
-        errors, slopes = (np.array(list(readings.values())) - values) / sigma, slopes / sigma[:, None]
+        errors = (np.array(list(readings.values())) - values) / sigma
+        slopes = slopes / sigma[:, None]
         gain = np.linalg.solve(slopes @ covariance @ slopes.T + np.eye(len(rows)), slopes @ covariance).T
-        vector = moved(self._stepper, self.model, memory["vector"], gain @ errors * self.scales)
+        vector = after_change(self._stepper, self.model, memory["vector"], gain @ errors * self.scales)
         if vector is None:
             return memory | {"trouble": OUT_OF_RANGE}
         kept = np.eye(len(covariance)) - gain @ slopes

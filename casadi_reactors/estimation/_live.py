@@ -15,10 +15,10 @@ from ..model.plant import Plant
 from ..solvers.batch import with_outputs
 from ..solvers.integrators.rosenbrock import Stepper
 from ..solvers.roots.consistency import nearby_consistent
-from ._estimator import HISTORY, Estimator, sampled
+from ._estimator import HISTORY, Estimator, estimator_of
 from ._jumps import Jumps
-from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, held
-from ._observer import FLOOR, SIGN, STRENGTH, Observer, inner_name
+from ._method import NO_SOLUTION, OUT_OF_RANGE, Memory, Progress, Rows, Sample, coast, filled_forward
+from ._observer import SIGN, Observer, inner_name
 from ._screen import FROZEN_AFTER
 
 _RTOL = 1e-5
@@ -48,7 +48,7 @@ def live(
             f"Expected what estimation.geometric, ekf or mhe returns, not a {type(observer).__name__}. "
             "Give the observer alone, not connected to its plant."
         )
-    return sampled(SampledObserver(observer), period, valid, frozen_after, history)
+    return estimator_of(SampledObserver(observer), period, valid, frozen_after, history)
 
 
 class SampledObserver:
@@ -72,8 +72,9 @@ class SampledObserver:
         self._switches = self._positions([inner_name("online", name) for name in self.measured])
         equations = self.model.equations
         inputs = equations.stack(self.given)
-        self._jumping = np.array([responds_to(equations, equations[n], inputs) for n in self.measured], bool)
-        self._unsettling = bool(equations.nz and self.given and ca.depends_on(equations.alg, inputs))
+        responding = [responds_to(equations, equations[name], inputs) for name in self.measured]
+        self._follows_inputs = np.array(responding, dtype=bool)
+        self._inputs_in_algebra = bool(equations.nz and self.given and ca.depends_on(equations.alg, inputs))
 
     def without(self, names: Sequence[str]) -> "SampledObserver":
         switched_off = self.observer.replace({inner_name("online", name): 0.0 for name in names})
@@ -98,7 +99,7 @@ class SampledObserver:
             reached, trouble = self._cross(vectors[-1], times[row], times[row + 1], slopes[row], after_gap)
             vector = reached.copy()
             vector[size:] = levels[row]
-            settled = self._stepper.settle(vector) if self._unsettling else vector
+            settled = self._stepper.settle(vector) if self._inputs_in_algebra else vector
             if settled is None:
                 vector[self._given], trouble = reached[self._given], NO_SOLUTION
             vectors.append(vector if settled is None else settled)
@@ -119,9 +120,10 @@ class SampledObserver:
         # The gains come from the observer, not the memory, so that a restored state takes on new ones.
         levels = np.vstack([memory["vector"], np.tile(self.observer.vector, (len(rows.times), 1))])
         levels[1:, self._given] = rows.given
-        levels[1:, self._readings] = held(rows.measured, levels[0, self._readings])
+        levels[1:, self._readings] = filled_forward(rows.measured, levels[0, self._readings])
         levels[1:, self._switches] = ~np.isnan(rows.measured)
-        ramps, lengths = self._readings[~self._jumping], np.diff(rows.times, prepend=memory["t"])
+        ramps = self._readings[~self._follows_inputs]
+        lengths = np.diff(rows.times, prepend=memory["t"])
         slopes = np.zeros(levels[1:].shape)
         slopes[:, ramps] = np.diff(levels[:, ramps], axis=0) / np.where(lengths > 0, lengths, np.inf)[:, None]
         size = self.observer.equations.nx + self.observer.equations.nz
@@ -140,11 +142,10 @@ class SampledObserver:
     def _outputs(self, vectors: Array, lengths: Array, troubles: list[str]) -> Array:
         """Those of all ``vectors`` but the first. A singular map is entered in ``troubles``."""
         values = with_outputs(self.observer, vectors)
-        strengths, signs = values[:, self._positions([STRENGTH, SIGN])].T
-        faded = strengths < self.observer[FLOOR]
-        for row in np.flatnonzero((np.diff(signs) != 0) & ~faded[:-1] & (lengths > 0)):
+        signs = values[:, self.observer.index(SIGN)]
+        for row in np.flatnonzero((signs[:-1] * signs[1:] < 0) & (lengths > 0)):
             troubles[row] = "has passed a point where the observability map is singular"
-        for row in np.flatnonzero(faded[1:]):
+        for row in np.flatnonzero(signs[1:] == 0):
             troubles[row] = "coasts, as the observability map is singular"
         return np.hstack([values[1:, self._positions(self._shown)], self._predicted(vectors, lengths)])
 
@@ -152,7 +153,7 @@ class SampledObserver:
         """The readings that the model alone expects at each vector, from the one before."""
         expected = self._stepper.cross_each(self._uncorrected(vectors[:-1]), lengths)
         expected[:, self._given] = vectors[1:, self._given]
-        if self._jumping.any():
+        if self._follows_inputs.any():
             expected = nearby_consistent(self.observer, expected).points
         return with_outputs(self.observer, expected)[:, self._positions([f"{n}_hat" for n in self.measured])]
 

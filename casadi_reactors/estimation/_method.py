@@ -10,7 +10,7 @@ from ..data.units import format_quantity
 from ..errors import SolveError
 from ..model.plant import Plant
 from ..solvers.box import Box
-from ..solvers.integrators.rosenbrock import Path, Stepper
+from ..solvers.integrators.rosenbrock import Stepper, Steps
 
 Memory = dict[str, Any]
 """All that a method knows at its time ``"t"``: numbers, arrays and text. It is never changed in place."""
@@ -96,7 +96,7 @@ class Method(Protocol):
         """Act at the time when it was reported."""
 
 
-def coast(stepper: Stepper, model: Plant, vector: Array, start: float, end: float) -> Path:
+def coast(stepper: Stepper, model: Plant, vector: Array, start: float, end: float) -> Steps:
     """Follow the model alone. An estimate from which that fails is first moved inside the bounds."""
     path = stepper.cross(vector, end - start)
     if path is None:
@@ -115,7 +115,7 @@ def coast(stepper: Stepper, model: Plant, vector: Array, start: float, end: floa
     return path
 
 
-def moved(stepper: Stepper, model: Plant, vector: Array, change: Array) -> Array | None:
+def after_change(stepper: Stepper, model: Plant, vector: Array, change: Array) -> Array | None:
     """``vector`` after a ``change`` of the model's states, kept within their bounds and settled."""
     nx, changed = model.equations.nx, vector.copy()
     changed[:nx] = state_bounds(model).advance(vector[:nx], change)
@@ -126,12 +126,17 @@ def state_bounds(model: Plant) -> Box:
     return Box(model.lower[: model.equations.nx], model.upper[: model.equations.nx])
 
 
+def driving_names(model: Plant) -> list[str]:
+    """The variables that an estimator reads beside its measurements."""
+    return model.names("input", "disturbance", "reading")
+
+
 def unknown_names(model: Plant) -> list[str]:
     """The variables that get an estimate, and that a laboratory may report."""
     return model.names("state", "algebraic", "output")
 
 
-def held(values: Array, before: Array) -> Array:
+def filled_forward(values: Array, before: Array) -> Array:
     """``values`` with each NaN replaced by the last number above it, starting from the row ``before``."""
     values = np.vstack([before, values])
     latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))

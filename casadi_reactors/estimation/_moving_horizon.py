@@ -1,6 +1,7 @@
 """The moving-horizon estimator: the most probable recent motion that keeps within the bounds."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, cast
@@ -8,14 +9,14 @@ from typing import Any, cast
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..errors import InputError
 from ..interrupts import interruptible
 from ..model.plant import Plant, Point
 from ..solvers.box import Box, bounds_of
 from ..solvers.collocation.mesh import radau
 from ..solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, sizes_of
-from ..solvers.integrators.rosenbrock import Path
+from ..solvers.integrators.rosenbrock import Steps
 from ..solvers.programs.ipopt import Nlp
 from ._estimator import Estimator
 from ._kalman import Kalman, ekf
@@ -25,7 +26,6 @@ from ._noise import Noise
 _DEGREE = 3
 _STEPS_AN_INTERVAL = 12
 _LONGEST_HORIZON = 500
-_WINDOW = ("points", "lengths", "priors", "spreads", "entered", "readings", "weights")
 
 
 @interruptible
@@ -74,9 +74,9 @@ class MovingHorizon(Kalman):
         node = self._node(memory, 0.0, np.zeros(memory["covariance"].shape))
         return memory | {key: np.tile(part, (self._nodes, 1)) for key, part in node.items()}
 
-    def follow(self, memory: Memory, path: Path) -> Memory:
+    def follow(self, memory: Memory, path: Steps) -> Memory:
         """The integrator's steps show where one polynomial would not do."""
-        count = -(-len(path) // _STEPS_AN_INTERVAL)
+        count = math.ceil(len(path) / _STEPS_AN_INTERVAL)
         for steps in np.array_split(np.arange(len(path)), count):
             piece = path[steps[0] : steps[-1] + 1]
             memory, entered = self.carried(memory, piece)
@@ -98,10 +98,15 @@ class MovingHorizon(Kalman):
         return self._improved(memory) if readings else memory
 
     def _node(self, memory: Memory, length: float, entered: Array) -> Memory:
-        nothing = np.zeros(len(self.unknown))
-        prior, spread = memory["vector"][: len(self.scales)], self._root(memory["covariance"])
-        parts = memory["vector"], np.array([length]), prior, spread, self._root(entered), nothing, nothing
-        return dict(zip(_WINDOW, parts, strict=True))
+        return {
+            "points": memory["vector"],
+            "lengths": np.array([length]),
+            "priors": memory["vector"][: len(self.scales)],
+            "spreads": self._root(memory["covariance"]),
+            "entered": self._root(entered),
+            "readings": np.zeros(len(self.unknown)),
+            "weights": np.zeros(len(self.unknown)),
+        }
 
     def _root(self, covariance: Array) -> Array:
         """S with S Sᵀ = ``covariance``, in the states' own units, column after column."""
@@ -109,40 +114,51 @@ class MovingHorizon(Kalman):
         return np.ravel(self.scales[:, None] * directions * np.sqrt(np.maximum(variances, 0.0)), order="F")
 
     def _improved(self, memory: Memory) -> Memory:
-        model, points, size = self.model, memory["points"], self.model.equations.nx + self.model.equations.nz
+        model, size = self.model, self.model.equations.nx + self.model.equations.nz
+        unknowns, given = np.hsplit(memory["points"], [size])
         seen = np.flatnonzero(memory["weights"].any(axis=0))
         names = tuple(self.unknown[column] for column in seen)
         program = model.equations.compiled(
             ("mhe", self._nodes, names), lambda: _program(model, self._nodes, names)
         )
 
-        shares = radau(_DEGREE).shares[:, None]
-        rises = np.diff(points[:, :size], axis=0, append=points[-1:, :size])
-        guess = (points[:, None, :size] + shares * rises[:, None]).reshape(-1, size)
-        errors = np.zeros(self._nodes * len(self.scales))
-        parameters = [
-            np.append(memory["lengths"][1:], 0.0),
-            points[:, size:],
-            memory["priors"][0],
-            np.vstack([memory["spreads"][0], memory["entered"][1:]]),
-            memory["readings"][:, seen],
-            memory["weights"][:, seen],
-        ]
+        guess, errors = _on_straight_lines(unknowns), np.zeros(self._nodes * len(self.scales))
         equalities = np.zeros(program.scaled["g"].numel())
         solution = program.solve(
             np.append(guess, errors),
-            np.concatenate([part.ravel() for part in parameters]),
+            _parameters(memory, given, seen),
             Box.joined(*[bounds_of(model)[:size]] * len(guess), Box.open(len(errors))),
             Box(equalities, equalities),
-            np.append(np.tile(sizes_of(model, guess), len(guess)), errors + 1),
+            np.append(np.tile(sizes_of(model, guess), len(guess)), np.ones(len(errors))),
         )
         if not solution.converged:
-            return memory | {
-                "trouble": f"gives the filter's estimate, as IPOPT ended with: {solution.status}"
-            }
-        found = solution.variables[: guess.size].reshape(guess.shape)[:: _DEGREE + 1]
-        points = np.hstack([found, points[:, size:]])
+            trouble = f"gives the filter's estimate, as IPOPT ended with: {solution.status}"
+            return memory | {"trouble": trouble}
+        at_nodes = solution.variables[: guess.size].reshape(guess.shape)[:: _DEGREE + 1]
+        points = np.hstack([at_nodes, given])
         return memory | {"points": points, "vector": points[-1]}
+
+
+def _on_straight_lines(nodes: Array) -> Array:
+    """A row for each point of collocation, between the rows of ``nodes``."""
+    rises = np.diff(nodes, axis=0, append=nodes[-1:])
+    points = nodes[:, None] + radau(_DEGREE).shares[:, None] * rises[:, None]
+    return np.asarray(points.reshape(-1, nodes.shape[1]))
+
+
+def _parameters(memory: Memory, given: Array, seen: Indices) -> Array:
+    """Those of `_program`, in its order. ``seen`` are the columns that hold any reading."""
+    lengths = np.append(memory["lengths"][1:], 0.0)
+    roots = np.vstack([memory["spreads"][0], memory["entered"][1:]])
+    parts = (
+        lengths,
+        given,
+        memory["priors"][0],
+        roots,
+        memory["readings"][:, seen],
+        memory["weights"][:, seen],
+    )
+    return np.concatenate([part.ravel() for part in parts])
 
 
 def _program(model: Plant, nodes: int, names: Sequence[str]) -> Nlp:

@@ -1,17 +1,17 @@
 """The noise levels of the Kalman filter and the moving-horizon estimator, and their defaults."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.observability.output_map import typical_rate
+from ..analysis.observability.model import typical_rate
 from ..arrays import Array
 from ..model.equations import entries
 from ..model.plant import Plant
+from ..model.settings import Setting, by_name, positive_by_name
 from ._method import unknown_names
-from ._settings import Setting, by_name, positive
 
 # Shares of a variable's size. The drifts are those over the plant's typical time constant.
 _SIGMA = 0.005
@@ -39,24 +39,31 @@ class Noise:
         return self.sigma[name] * ((abs(reading) or 1.0) if name in self.relative else 1.0)
 
 
-def read_noise(model: Plant, sigma: Setting, drift: Setting, uncertainty: Setting) -> Noise:
-    states, unknown = model.names("state"), unknown_names(model)
+def read_noise(
+    model: Plant, sigma: Setting | None, drift: Setting | None, uncertainty: Setting | None
+) -> Noise:
+    readable = unknown_names(model)
+    sigmas = {name: _SIGMA * _size(model, name) for name in readable}
+    sigmas |= positive_by_name(sigma, readable, "sigma")
+    written = by_name(sigma, readable, "sigma for")
+    relative = {name for name, level in written.items() if str(level).strip().endswith("%")}
+
     constant = np.array([rate.is_zero() for rate in entries(model.equations.ode)])
     drifts = np.where(constant, _DRIFT_OF_A_CONSTANT, _DRIFT) * math.sqrt(typical_rate(model))
-
-    def levels(setting: Setting, names: Sequence[str], what: str, shares: Array | float) -> dict[str, float]:
-        defaults = shares * np.array([_size(model, name) for name in names])
-        return dict(zip(names, defaults, strict=True)) | positive(
-            setting, names, what, or_zero=what != "sigma"
-        )
-
-    written = by_name(sigma, unknown).items()
     return Noise(
-        levels(sigma, unknown, "sigma", _SIGMA),
-        {name for name, level in written if isinstance(level, str) and level.strip().endswith("%")},
-        np.array(list(levels(drift, states, "drift", drifts).values())),
-        np.array(list(levels(uncertainty, states, "uncertainty", _UNCERTAINTY).values())),
+        sigmas,
+        relative,
+        _by_state(model, drift, "drift", drifts),
+        _by_state(model, uncertainty, "uncertainty", _UNCERTAINTY),
     )
+
+
+def _by_state(model: Plant, setting: Setting | None, what: str, shares: Array | float) -> Array:
+    """The levels that are given, and ``shares`` of their sizes for the other states."""
+    states = model.names("state")
+    given = positive_by_name(setting, states, what, or_zero=True)
+    defaults = shares * np.array([_size(model, name) for name in states])
+    return np.array([given.get(name, default) for name, default in zip(states, defaults, strict=True)])
 
 
 def _size(model: Plant, name: str) -> float:

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
+from ..model import singularity
 from ..model.blocks import DEFAULT_DAMPING, ModelCopy, error_polynomial, redeclare
 from ..model.builder import PlantBuilder
 from ..model.elimination import solve_linear
@@ -14,10 +15,11 @@ from ..model.equations import column, entries
 from ..model.lie import lie_derivative, responds_to, total_jacobian
 from ..model.plant import Plant
 from ._chains import Chain, continuous_gain, positions
-from ._settings import rate_unit
 
 PREFIX = "observer"
-STRENGTH, FLOOR, SIGN = (f"{PREFIX}.{name}" for name in ("strength", "floor", "sign"))
+SIGN = PREFIX + singularity.SIGN
+"""That of the map's determinant, or zero where the correction fades. Runs report a change of it."""
+
 _DEFAULT_FLOOR = 1e-4
 
 
@@ -72,10 +74,7 @@ def build_observer(design: Design) -> Observer:
     for name, symbols in derivatives.items():
         copy.symbols[name], *filtered = _filter(b, design, name, copy[name], len(symbols))
         slopes, last_slopes = ca.substitute([slopes, last_slopes], [column(symbols)], [column(filtered)])
-    for number, residual in enumerate(entries(copy(equations.alg)), start=1):
-        b.equation(residual, f"{PREFIX}.{number}")
-    for variable in map(model.variable, model.names("held", "output")):
-        b.output(f"{variable.name}_hat", copy(equations[variable.name]), variable.unit, None, variable.scale)
+    _copy_static_part(copy)
 
     slopes = copy(slopes)
     inverse, weight = _faded_inverse(b, design, slopes)
@@ -87,11 +86,24 @@ def build_observer(design: Design) -> Observer:
         b.ode(copy[name], rate)
 
     block = b.build()
-    # A built plant has symbols of its own, under the same names.
-    declared = ca.symvar(slopes)
-    slopes = ca.substitute(slopes, column(declared), block.equations.stack(s.name() for s in declared))
-    return Observer(
-        **vars(block), design=design, jacobian=ca.Function("chains", [block.equations.symbols], [slopes])
+    return Observer(**vars(block), design=design, jacobian=_function_of(block, slopes))
+
+
+def _copy_static_part(copy: ModelCopy) -> None:
+    """The model's algebraic equations and outputs, which need no correction."""
+    b, model = copy.builder, copy.plant
+    for number, residual in enumerate(entries(copy(model.equations.alg)), start=1):
+        b.equation(residual, f"{PREFIX}.{number}")
+    for v in map(model.variable, model.names("held", "output")):
+        b.output(f"{v.name}_hat", copy(model.equations[v.name]), v.unit, None, v.scale)
+
+
+def _function_of(block: Plant, expression: ca.SX) -> ca.Function:
+    """``expression`` is in the builder's symbols. The built block has its own, under the same names."""
+    declared = ca.symvar(expression)
+    own = block.equations.stack(symbol.name() for symbol in declared)
+    return ca.Function(
+        "chains", [block.equations.symbols], [ca.substitute(expression, column(declared), own)]
     )
 
 
@@ -134,7 +146,7 @@ def _filter(b: PlantBuilder, design: Design, name: str, reading: ca.SX, derivati
     lags = [redeclare(b.state, design.model, name, inner_name("filtered", name))]
     for order in range(1, derivatives + 1):
         lags.append(b.state(inner_name(f"derivative{order}", name), 0.0, scale=scale * rate**order))
-    symbol = b.parameter(inner_name("rate", name), rate, rate_unit(design.model))
+    symbol = b.parameter(inner_name("rate", name), rate, design.model.rate_unit)
     gains = error_polynomial(len(lags), symbol, DEFAULT_DAMPING)
     for lag, following, gain in zip(lags, [*lags[1:], 0.0], gains, strict=True):
         b.ode(lag, following + gain * (reading - lags[0]))
@@ -149,18 +161,21 @@ def _faded_inverse(b: PlantBuilder, design: Design, jacobian: ca.SX) -> tuple[ca
     lengths = np.linalg.norm(reference, axis=1)
     rows = ca.diag(ca.DM(1 / lengths))
     inverse, determinant = solve_linear(rows @ jacobian[:, corrected] @ scales, ca.SX.eye(len(corrected)))
-    ratio = float(np.linalg.norm(np.linalg.inv(reference / lengths[:, None]))) / ca.norm_fro(inverse)
+    inverse_at_design = np.linalg.inv(reference / lengths[:, None])
+    ratio = float(np.linalg.norm(inverse_at_design)) / ca.norm_fro(inverse)
     meaning = "How strongly the states show in the measurements, relative to the design point"
-    strength = b.output(STRENGTH, ca.if_else(ratio > 0, ratio, 0), scale=1.0, description=meaning)
-    b.output(SIGN, ca.if_else(determinant < 0, -1, 1), description="It changes where the map is singular")
-    floor = b.parameter(FLOOR, _DEFAULT_FLOOR, description="The strength below which the correction fades")
-    return scales @ inverse @ rows, ca.if_else(strength < floor, (strength / floor) ** 2, 1)
+    strength = b.output(f"{PREFIX}.strength", ca.if_else(ratio > 0, ratio, 0), scale=1.0, description=meaning)
+    meaning = "The strength below which the correction fades"
+    floor = b.parameter(f"{PREFIX}.floor", _DEFAULT_FLOOR, description=meaning)
+    faded, sign = strength < floor, ca.if_else(determinant < 0, -1, 1)
+    b.output(SIGN, ca.if_else(faded, 0, sign), scale=1.0, description="the observability map")
+    return scales @ inverse @ rows, ca.if_else(faded, (strength / floor) ** 2, 1)
 
 
 def _push(copy: ModelCopy, design: Design, name: str, coupling: ca.SX, weight: ca.SX) -> ca.SX:
     """What the output ``name`` adds to the rates of the chains' coordinates."""
     b, chain, model = copy.builder, design.chains[name], design.model
-    rate = b.parameter(inner_name("rate", name), chain.rate, rate_unit(model))
+    rate = b.parameter(inner_name("rate", name), chain.rate, model.rate_unit)
     damping = b.parameter(inner_name("damping", name), chain.damping) if chain.order > 1 else chain.damping
     online = b.parameter(inner_name("online", name), float(chain.online), scale=1.0)
     error = online * (redeclare(b.reading, model, name) - copy(model.equations[name]))

@@ -76,24 +76,8 @@ def read_recording(method: Method, log: Source, lab: Source | None, columns: Map
     logged = read_log(())
     absent = [name for name in method.given if name not in logged.table]
     notes = [f"Not in the log, and kept at the model's values: {listing(absent)}."] if absent else []
-    samples = pd.DataFrame(columns=[DRAWN, REPORTED], dtype=float)
-    if isinstance(lab, pd.DataFrame) and lab.empty:
-        samples = samples.reindex(columns=[DRAWN, REPORTED, *(name for name in lab if name in model)])
-    elif lab is not None:
-        reported = read_columns(
-            lab,
-            {},
-            {name: units[name] for name in unknown_names(model)},
-            columns={name: header for name, header in columns.items() if name not in logged.table},
-            times=[DRAWN, REPORTED],
-            clock=logged.clock,
-            ordered=False,
-            variables=units,
-            what="the laboratory table",
-        )
-        _require_samples(reported, method)
-        samples = reported.table
-        notes += [f"Not used from {reported.source}: {listing(reported.unused)}."] if reported.unused else []
+    samples, unused = _read_samples(method, lab, logged, columns)
+    notes += unused
     if lacking := [name for name in method.measured if name not in logged.table and name not in samples]:
         read_log(lacking)  # for the reader's message, which names the nearest header
     table = logged.table.set_index("time")
@@ -101,6 +85,33 @@ def read_recording(method: Method, log: Source, lab: Source | None, columns: Map
         name for name in method.measured if name in table and name in samples and table[name].isna().all()
     ]
     return Recording(table.drop(columns=unlogged), samples, tuple(notes))
+
+
+def _read_samples(
+    method: Method, lab: Source | None, logged: Columns, columns: Mapping[str, str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The laboratory's table on the clock of the log, and a note of any columns that are not used."""
+    model = method.model
+    if lab is None:
+        return pd.DataFrame(columns=[DRAWN, REPORTED], dtype=float), []
+    if isinstance(lab, pd.DataFrame) and lab.empty:
+        expected = [name for name in lab if name in model]
+        return pd.DataFrame(columns=[DRAWN, REPORTED, *expected], dtype=float), []
+    units = {name: variable.unit for name, variable in model.variables.items()}
+    reported = read_columns(
+        lab,
+        {},
+        {name: units[name] for name in unknown_names(model)},
+        columns={name: header for name, header in columns.items() if name not in logged.table},
+        times=[DRAWN, REPORTED],
+        clock=logged.clock,
+        ordered=False,
+        variables=units,
+        what="the laboratory table",
+    )
+    _require_samples(reported, method)
+    notes = [f"Not used from {reported.source}: {listing(reported.unused)}."] if reported.unused else []
+    return reported.table, notes
 
 
 def _require_samples(lab: Columns, method: Method) -> None:

@@ -98,21 +98,26 @@ class Replay(Run):
 
 def replay_result(method: Method, recording: Recording, parts: Sequence[Columns], faults: Faults) -> Replay:
     table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
-    times = recording.times[: len(table)]
-    errors = {}
+    table.index = pd.Index(recording.times[: len(table)], name="time")
+    errors = _prediction_errors(method, table, recording.lab, faults)
+    fault_table = _fault_table(recording.times, faults)
+    notes = (_fault_note(fault_table, method.model.time_unit), *recording.notes, method.model.description)
+    return Replay(method.model, table, tuple(filter(None, notes)), fault_table, errors, recording.lab)
+
+
+def _prediction_errors(method: Method, table: pd.DataFrame, lab: pd.DataFrame, faults: Faults) -> pd.Series:
+    times, errors = table.index.to_numpy(), {}
     for name in method.measured:
-        bad = {0, *(row for row, fault in faults if fault.variable == name or fault == GAP)}
-        errors[name] = (table[name] - table[f"{name}_predicted"]).drop(index=bad)
-    table.index, stretches = pd.Index(times, name="time"), _stretches(times, faults)
-    within = recording.lab[recording.lab[DRAWN].between(times[0], times[-1])]
+        bad = [0, *(row for row, fault in faults if fault.variable == name or fault == GAP)]
+        errors[name] = (table[name] - table[f"{name}_predicted"]).reset_index(drop=True).drop(index=bad)
+    within = lab[lab[DRAWN].between(times[0], times[-1])]
     for name in within.columns.difference([DRAWN, REPORTED, *errors], sort=False):
         errors[name] = within[name] - np.interp(within[DRAWN], times, table[f"{name}_hat"])
-    sizes = pd.Series({name: np.sqrt((error**2).mean()) for name, error in errors.items()}, dtype=float)
-    notes = (*_told(stretches, method.model.time_unit), *recording.notes, method.model.description)
-    return Replay(method.model, table, tuple(filter(None, notes)), stretches, sizes.dropna(), recording.lab)
+    sizes = {name: np.sqrt((error**2).mean()) for name, error in errors.items()}
+    return pd.Series(sizes, dtype=float).dropna()
 
 
-def _stretches(times: Array, faults: Faults) -> pd.DataFrame:
+def _fault_table(times: Array, faults: Faults) -> pd.DataFrame:
     """Consecutive rows with the same fault, as one row each. A gap starts at the row before it."""
     spans: list[tuple[Fault, list[int]]] = []
     latest: dict[Fault, list[int]] = {}
@@ -128,11 +133,11 @@ def _stretches(times: Array, faults: Faults) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["variable", "reason", "start", "end", "rows"])
 
 
-def _told(stretches: pd.DataFrame, time_unit: str) -> list[str]:
+def _fault_note(stretches: pd.DataFrame, time_unit: str) -> str:
     sentences = []
     for variable, reason, start, end, _ in stretches.head(_MOST_FAULTS_TOLD).itertuples(index=False):
         span = "At t =" if start == end else f"From t = {units.format_quantity(start, digits=6)} to"
         sentences.append(f"{span} {units.format_quantity(end, time_unit, digits=6)} {variable} {reason}.")
     if (more := len(stretches) - len(sentences)) > 0:
         sentences.append(f"The table of faults has {more} more.")
-    return [" ".join(sentences)]
+    return " ".join(sentences)

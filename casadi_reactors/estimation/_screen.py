@@ -15,7 +15,7 @@ from ..model.equations import column
 from ..model.expressions import read_expression
 from ..model.variables import Variable
 from ..solvers.batch import evaluate_rows
-from ._method import Fault, Faults, Method, Rows, held
+from ._method import Fault, Faults, Method, Rows, filled_forward
 
 FROZEN_AFTER = 10
 GAP = Fault("the log", "has a gap")
@@ -25,6 +25,7 @@ _ROUNDING = 1e-7  # of a scale
 _LIVELY = 0.7
 _FORGETTING = 0.8
 _INTERVALS_KEPT = 6
+_GAP_LENGTH, _GAP_SCATTER = 3.5, 10.0  # times the usual interval, and times the scatter of the intervals
 
 
 class Watch(NamedTuple):
@@ -77,7 +78,7 @@ class Screen:
 
         bad, recent = reasons != "", np.concatenate([watch.times, times])
         screened, after_gap = np.where(bad, np.nan, values), _after_gaps(recent)
-        good = held(screened, watch.good)
+        good = filled_forward(screened, watch.good)
         faults = [(row, Fault(self.names[i], reasons[row, i])) for row, i in np.argwhere(bad).tolist()]
         faults += [(row, GAP) for row in np.flatnonzero(after_gap).tolist()]
         rows = Rows(times, good[:, : self._given], screened[:, self._given :], after_gap)
@@ -92,8 +93,10 @@ class Screen:
                 activity *= _FORGETTING ** (repeats + 1)
                 activity += (1 - _FORGETTING) * (abs(value - last) > rounding and value != earlier)
                 earlier, last, repeats = last, value, 0
-            elif (repeats := repeats + 1) >= self._frozen_after and activity > _LIVELY:
-                frozen.append(position)
+            else:
+                repeats += 1
+                if repeats >= self._frozen_after and activity > _LIVELY:
+                    frozen.append(position)
         return frozen, [earlier, last, repeats, activity]
 
     def _apply_tests(self, values: Array, reasons: NDArray[np.object_]) -> None:
@@ -116,4 +119,5 @@ def _after_gaps(times: Array) -> Mask:
     intervals = np.diff(times)
     before = np.sort(sliding_window_view(intervals[:-1], _INTERVALS_KEPT), axis=1)
     shortest, usual = before[:, 0], before[:, -2]  # the longest may be a gap itself
-    return np.asarray((usual > 0) & (intervals[_INTERVALS_KEPT:] > 3.5 * usual + 10 * (usual - shortest)))
+    allowed = _GAP_LENGTH * usual + _GAP_SCATTER * (usual - shortest)
+    return np.asarray((usual > 0) & (intervals[_INTERVALS_KEPT:] > allowed))

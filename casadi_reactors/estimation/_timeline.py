@@ -42,14 +42,15 @@ def with_rows(timeline: Timeline, method: Method, rows: Rows) -> Timeline:
     return timeline._replace(past=(*timeline.past, stretch))
 
 
-def lived(
+def caught_up(
     timeline: Timeline, method: Method, arrived: Sequence[Sample], kept: int
 ) -> tuple[Timeline, Progress]:
     """Take in the last stretch, after going back to the earliest of the samples that ``arrived`` with it.
 
     At least the last ``kept`` stretches stay within reach.
     """
-    past, samples = list(timeline.past), sorted((*timeline.samples, *arrived), key=lambda sample: sample[:2])
+    past = list(timeline.past)
+    samples = sorted((*timeline.samples, *arrived), key=lambda sample: (sample.drawn, sample.reported))
     earliest = min((sample.drawn for sample in arrived), default=math.inf)
     first = min(bisect_left(past, earliest, key=lambda stretch: stretch.rows.times[0]), len(past) - 1)
     while (memory := past[first].before) is None:

@@ -8,11 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ..arrays import Array
+from ..data.units import label
 from .points import mark_states
 from .style import COLOURS, GREY, AxesLike, legend, literal, name_axes, panels
 
 
-def plot_zero_dynamics(zeros: Mapping[str, ArrayLike], time_unit: str, ax: AxesLike) -> Figure:
+def plot_zero_dynamics(zeros: Mapping[str, ArrayLike], unit: str, ax: AxesLike) -> Figure:
     """A line of eigenvalues for each named set of outputs."""
     figure, (axes,) = panels(1, ax)
     axes.axvline(0, color=GREY, linewidth=0.8)
@@ -21,28 +23,31 @@ def plot_zero_dynamics(zeros: Mapping[str, ArrayLike], time_unit: str, ax: AxesL
         axes.plot(real, np.full(len(real), row), "x", color=COLOURS[0])
     axes.set_yticks(range(len(zeros)), [literal(name) for name in zeros])
     axes.set_ylim(len(zeros) - 0.5, -0.5)
-    name_axes(axes, "zero dynamics, real part" + (f" [1/{time_unit}]" if time_unit else ""))
+    name_axes(axes, label("zero dynamics, real part", unit))
     return figure
 
 
 def plot_outcomes(
     starts: pd.DataFrame, states: pd.DataFrame, labels: Mapping[str, str], ax: AxesLike
 ) -> Figure:
-    """``starts`` by their ``outcome`` and the steady ``states``, along the one or two names in ``labels``."""
+    """``starts`` by their ``outcome`` and the named ``states``, along the one or two names in ``labels``."""
     figure, (axes,) = panels(1, ax)
     x, y = (*labels, None)[:2]
 
-    def height(table: pd.DataFrame) -> ArrayLike:
-        return table[y].to_numpy() if y else np.zeros(len(table))
+    def height(table: pd.DataFrame) -> Array:
+        return np.asarray(table[y] if y else np.zeros(len(table)))
 
     groups = sorted(starts.groupby("outcome"), key=lambda group: group[0] != "set point")
     for (outcome, group), marker, colour in zip(groups, cycle("sX^vD"), cycle(COLOURS)):
-        axes.plot(group[x], height(group), marker, color=colour, label=f"start: {outcome}")
+        title = f"start, ends at {outcome}" if outcome in states.index else f"start, {outcome}"
+        axes.plot(group[x], height(group), marker, color=colour, label=title)
     mark_states(axes, states[x], height(states), states["stable"].to_numpy(dtype=bool))
+    for name, place in zip(states.index, zip(states[x], height(states), strict=True), strict=True):
+        axes.annotate(name, place, (5, 5), textcoords="offset points", fontsize="small")
     name_axes(axes, *labels.values())
     if not y:
         axes.set_yticks([])
-    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(axes, beside=True)
     return figure
 
 

@@ -61,8 +61,9 @@ def test_the_bulk_reactor_hides_its_moments():
     assert (found.rank, found.unobservable) == (4, ["mu0", "mu2"])
     assert found.eigenvalues == pytest.approx([-34.93604 / 2000] * 2, rel=1e-5)
     choices = found.indices.set_index(["m", "V", "T"])
-    assert choices.complement[2, 1, 1] == "mu0, mu2" and choices.complement[1, 1, 1] == "I, mu0, mu2"
-    assert choices.condition[choices.complement == "mu0, mu2"].is_monotonic_increasing
+    left = choices["left to the model"]
+    assert left[2, 1, 1] == "mu0, mu2" and left[1, 1, 1] == "I, mu0, mu2"
+    assert choices["condition number"][left == "mu0, mu2"].is_monotonic_increasing
     assert "mu0, mu2" in repr(pickle.loads(pickle.dumps(found)))
 
 
@@ -81,3 +82,18 @@ def test_the_smallest_singular_value_along_a_run():
 def test_a_sensor_that_shows_nothing():
     found = cr.observability(linear_plant([[-1.0]], [1.0], [[0.0]]), ["y0"])
     assert (found.rank, found.best, found.to_dict()["unobservable"]) == (0, {}, ["x0"])
+
+
+def test_the_summary_names_the_lowest_indices_that_will_do():
+    """The tanks upstream wash out by themselves, so the last one's own reading is enough."""
+    found = cr.observability(tanks_in_series(3), ["c2"])
+    assert found.best == {"c2": 3} and "{'c2': 1}" in repr(found) and "index of c2" in repr(found)
+
+
+def test_empty_tanks_are_judged_beside_their_infinite_slopes():
+    b = cr.PlantBuilder()
+    upper, lower = (b.state(name, 0.0, bounds=(0, 10)) for name in ("upper", "lower"))
+    b.ode(upper, 1 - upper**0.5)
+    b.ode(lower, upper**0.5 - lower**0.5)
+    with pytest.warns(UserWarning, match="no finite slope"):
+        assert cr.observability(b.build(), ["lower"]).rank == 2

@@ -130,7 +130,7 @@ def test_ranking_puts_fast_zero_dynamics_first_and_unsolvable_sets_last():
     plant = linear_plant([[-1, 1, 0], [1, 2, 0], [0, 0, -5]], [[1], [0], [0]])
     ranking = cr.rank_outputs(plant, ["x3", "x1", "x2"], ["u1"])
     assert ranking.table["solvable"].to_dict() == {"x2": True, "x1": False, "x3": False}
-    assert ranking.table["slowest"].iloc[:2].tolist() == pytest.approx([-5, 2])
+    assert ranking.table["slowest zero dynamics"].iloc[:2].tolist() == pytest.approx([-5, 2])
     assert repr(ranking).startswith("1 of 3 sets")
     assert [label.get_text() for label in ranking.plot().axes[0].get_yticklabels()] == ["x2", "x1", "x3"]
 

@@ -177,7 +177,7 @@ def test_two_controllers_share_a_loop_under_two_names():
 
 def test_unstable_zero_dynamics_are_refused():
     plant = made_up.linear_plant([[-1, 1], [1, 2]], [[1], [0]])
-    with pytest.raises(cr.InputError, match="zero dynamics are unstable"):
+    with pytest.raises(cr.InputError, match="At the set point, the zero dynamics are unstable"):
         control.linearizing(plant, {"x1": 1}, ["u1"], 1.0)
     with pytest.warns(UserWarning, match=r"zero dynamics are unstable.*Another loop, on u2"):
         control.linearizing(made_up.linear_plant([[-1, 1], [1, 2]], np.eye(2)), {"x1": 1}, ["u1"], 1.0)
@@ -269,3 +269,12 @@ def test_singularity_that_stops_the_run_names_the_law():
     # fuel² = 1 - 2 y runs out at y = 1/2, which is t = ln 2.
     with pytest.raises(cr.SolveError, match=r"t = 0.693.*control law of y by u is singular"):
         cr.simulate(loop, TIMES)
+
+
+def test_outputs_that_are_tied_together_at_rest_put_a_set_point_out_of_reach():
+    """The matrix is regular, but a zero at the origin keeps x1 = x2 at every steady state."""
+    plant = made_up.linear_plant(
+        [[-1, 0, 1, 0], [0, -1, 0, 1], [0, 0, -1, 0], [0, 0, 0, -1]], [[1, 0], [0, 1], [0, 1], [1, 0]]
+    )
+    with pytest.warns(UserWarning, match="seems out of reach"):
+        control.linearizing(plant, {"x1": 1, "x2": 2}, ["u1", "u2"], 1.0)

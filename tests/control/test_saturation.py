@@ -6,6 +6,7 @@ import pytest
 
 import casadi_reactors as cr
 from casadi_reactors import control
+from tests.sketches import sketch
 
 FOLD = 2 / 27**0.5
 
@@ -52,3 +53,18 @@ def test_bad_arguments():
         control.saturation_check(bistable(1), {"x": [0]})
     with pytest.raises(cr.InputError, match="1 to 10,000 starts"):
         control.saturation_check(loop(1), {"x": np.zeros(10_001)})
+
+
+def test_the_summary_and_the_figure_name_the_same_states():
+    check = control.saturation_check(loop(0.3), {"x": [-2, 0.2]})
+    trap = check.starts["outcome"][0]
+    axes = check.plot().axes[0]
+    assert f"({trap})." in repr(check) and trap in [text.get_text() for text in axes.texts]
+    assert f"start, ends at {trap}" in axes.get_legend_handles_labels()[1]
+
+
+def test_a_state_named_as_a_column_of_the_result_is_refused():
+    plant = sketch(lambda outcome, p: p - outcome, {"outcome": None})
+    closed = cr.connect(plant, control.linearizing(plant, {"outcome": 0}, ["p"], 2.0))
+    with pytest.raises(cr.InputError, match="needs the name 'outcome'"):
+        control.saturation_check(closed, {"outcome": [0]})

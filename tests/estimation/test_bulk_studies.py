@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import casadi_reactors as cr
-from casadi_reactors.estimation import geometric
+from casadi_reactors.estimation import Laboratory, geometric
 from casadi_reactors.estimation._chains import Chain, sampled_gain, transition
 
 FEED = {"T_e": "300 + 10*exp(-t/30)*sin(2*pi*t/60)"}
@@ -58,6 +58,25 @@ def test_continuous_observers(wrong, index, integral, settling, final):
     assert found.iloc[-1][["I", "Mn", "PDI"]].tolist() == pytest.approx(final, abs=0.1)
 
 
+def run_that_dies_out(wrong, **options):
+    """The tank starts at 1500 L, and its outflow fills it to 2000 L along an exponential."""
+    plant = cr.plants.bulk_mma()
+    b = cr.PlantBuilder("level", time_unit="min")
+    V, q_e, r = (b.reading(name, plant[name], plant.unit_of(name)) for name in ("V", "q_e", "r"))
+    b.output("q", q_e - 0.257 * r * V - (2000 - V) * 4 / 125, "L/min")
+    loop = cr.connect(plant, b.build(), observer(wrong, CONTINUOUS, **options))
+    run = cr.simulate(loop.replace(V=1500, V_hat=1560), TIMES, signals=FEED)
+    return errors(run, run, ["I", "mu0", "mu2", "Mn", "PDI"])
+
+
+def test_continuous_observers_on_the_run_that_dies_out():
+    assert settling_times(run_that_dies_out(False)) == pytest.approx(
+        [98.7, 349.6, 263.1, 346.7, 335.2], abs=2
+    )
+    final = run_that_dies_out(True, integral=True).iloc[-1]
+    assert final[["I", "Mn", "PDI"]].tolist() == pytest.approx([-0.05, 5.50, -35.15], abs=0.1)
+
+
 BOTH = ["mu0", "mu2"]
 ALL = [*CONTINUOUS, *BOTH]
 CHROMATOGRAPHY = [
@@ -81,7 +100,9 @@ CHROMATOGRAPHY = [
 )
 def test_late_chromatography(case):
     options, settling, expected = CHROMATOGRAPHY[case]
-    options = {"spread": False, "rewind": False, **options}
+    options = dict(options)
+    deadbeat, spread = options.pop("deadbeat", False), options.pop("spread", False)
+    laboratory = Laboratory(BOTH, deadbeat=deadbeat, spread=spread, rewind=False)
     if "tuning" in options:
         damping, *rates = options.pop("tuning")
         options |= {
@@ -89,7 +110,7 @@ def test_late_chromatography(case):
             "damping": dict.fromkeys(BOTH, damping),
             "rate": dict(zip(BOTH, rates, strict=True)),
         }
-    estimator = observer(case > 0, CONTINUOUS | dict.fromkeys(BOTH, 1), lab=BOTH, **options)
+    estimator = observer(case > 0, CONTINUOUS | dict.fromkeys(BOTH, 1), lab=laboratory, **options)
 
     # A log holds an input until the next row, so it gets the mean over that time.
     log = truth()[list(CONTINUOUS)].join(truth()[["q", "T_e"]].rolling(2).mean().shift(-1).ffill())

@@ -52,6 +52,18 @@ def test_one_word_changes_the_estimator(tmp_path, word):
     assert list(run.to_dict()["prediction_errors"]) == ["T_js", "eta", "acid_number"]
 
 
+def test_a_table_says_how_samples_correct_an_observer(tmp_path):
+    """The viscosity heads a chain of its own, so a deadbeat correction meets the sample exactly."""
+    (tmp_path / "log.csv").write_text("time,T_r\n0,125\n1,125\n2,125\n")
+    (tmp_path / "lab.csv").write_text("time_drawn,time_reported,eta\n2,2,400\n")
+    (tmp_path / "p.toml").write_text(
+        'format = 1\nplant = "alkyd"\n[estimation.geometric]\nindices = { eta = 1 }\nrate = 0.01\n'
+        'lab = { outputs = ["eta"], deadbeat = true }\n[replay]\nlog = "log.csv"\nlab = "lab.csv"'
+    )
+    (run,) = results(tmp_path / "p.toml")
+    assert run["eta_hat"].iloc[-1] == pytest.approx(400)
+
+
 def test_a_replay_needs_an_estimator(tmp_path):
     (tmp_path / "p.toml").write_text('format = 1\nplant = "alkyd"\n[replay]\nlog = "log.csv"')
     with pytest.raises(cr.InputError, match="needs one estimator"):

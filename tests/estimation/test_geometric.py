@@ -106,8 +106,28 @@ def test_an_unmeasured_disturbance_stays_at_the_models_value():
 def test_a_start_at_a_singular_point_coasts_until_the_input_moves():
     plant = lag(3.0)
     observer = geometric(lag(2.0), {"x": 2}, 2.0, estimate=["tau"])
-    run = cr.simulate(cr.connect(plant, observer), [0, 1, 16], signals={"u": "max(t - 1, 0)"})
+    with pytest.warns(UserWarning, match="t = 0.* the observability map is singular"):
+        run = cr.simulate(cr.connect(plant, observer), [0, 1, 16], signals={"u": "max(t - 1, 0)"})
     assert run["tau_hat"].tolist() == pytest.approx([2, 2, 3], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("heat", "when"), [({5: 0}, "5"), ({5: -1}, "4.99[0-9]"), ("exp(-t)", "9.[2-9][0-9]*")]
+)
+def test_a_singular_map_in_mid_run_is_reported_with_its_time(heat, when):
+    """The heater's gain shows in proportion to Q, which stops, changes its sign, or fades below 1e-4."""
+    b = cr.PlantBuilder("heater", time_unit="s")
+    T, Q, gain = b.state("T", 1.0), b.input("Q", 1.0), b.parameter("gain", 2.0)
+    b.ode(T, gain * Q - T)
+    plant = b.build()
+    loop = cr.connect(plant, geometric(plant, {"T": 2}, 3.0, estimate=["gain"]))
+    with pytest.warns(UserWarning, match=f"t = {when} s the observability map is singular"):
+        cr.simulate(loop, np.arange(1201) / 100, signals={"Q": heat})
+
+
+def test_a_sum_that_acts_at_samples_alone_needs_its_outputs_named():
+    with pytest.raises(cr.InputError, match="name the outputs"):
+        cr.estimation.Laboratory(spread=False)
 
 
 def test_an_observer_that_cannot_converge_warns():
@@ -124,7 +144,7 @@ def test_an_observer_that_cannot_converge_warns():
         ({"indices": {"T_c": 1}}, "cannot be measured"),
         ({"indices": {"c": 1, "conversion": 1}}, "not observable.*{'c': 2}"),
         ({"indices": {"T": 2}, "rate": {"c": 1}}, "no rate for 'c'"),
-        ({"indices": {"T": 2}, "rate": -1}, "must be a positive"),
+        ({"indices": {"T": 2}, "rate": -1}, "must be positive"),
         ({"indices": {"T": 2}, "rate": 1, "settling": 1}, "not both"),
         ({"indices": {"T": 1}, "estimate": ["k0"]}, "do not reach k0"),
         ({}, "at least one measured"),

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import casadi_reactors as cr
-from casadi_reactors.estimation import ekf, geometric, live, mhe
+from casadi_reactors.estimation import Laboratory, ekf, geometric, live, mhe
 from tests.estimation.linear import linear_plant
 from tests.reference_plants import cooled_cstr, lag
 
@@ -17,7 +17,10 @@ METHODS = {
     "geometric": lambda model: live(geometric(model, {"T": 1}, 8.0)),
     "chain": lambda model: live(
         geometric(
-            model, {"T": 1, "conversion": 1}, {"T": 8, "conversion": 1}, lab=["conversion"], rewind=False
+            model,
+            {"T": 1, "conversion": 1},
+            {"T": 8, "conversion": 1},
+            lab=Laboratory(["conversion"], rewind=False),
         )
     ),
     "ekf": lambda model: ekf(model, ["T"]),
@@ -159,7 +162,7 @@ def test_samples_that_overtake_each_other_are_not_counted_twice(indices, rewind)
     lab = pd.DataFrame(
         {"time_drawn": np.arange(8.0), "time_reported": [3.5, 6, 4.5, 7, 9, 8, 9, 12], "y1": 2.0}
     )
-    run = cr.replay(geometric(plant, indices, 1.0, deadbeat=True, rewind=rewind), log, lab)
+    run = cr.replay(geometric(plant, indices, 1.0, lab=Laboratory(deadbeat=True, rewind=rewind)), log, lab)
     assert run["x1_hat"].tolist() == pytest.approx([0] * 4 + [2] * 17)
 
 
@@ -169,7 +172,9 @@ def test_a_chain_of_two_follows_a_ramp_from_uneven_samples_alone(rewind):
     drawn = np.cumsum(np.random.default_rng(0).uniform(0.5, 3, 20))
     lab = pd.DataFrame({"time_drawn": drawn, "time_reported": drawn + 4, "y0": 1 + 0.5 * drawn})
     run = cr.replay(
-        geometric(plant, {"y0": 2}, 0.7, rewind=rewind), pd.DataFrame({"time": np.arange(45.0)}), lab
+        geometric(plant, {"y0": 2}, 0.7, lab=Laboratory(rewind=rewind)),
+        pd.DataFrame({"time": np.arange(45.0)}),
+        lab,
     )
     assert [run["x0_hat"][44], run["x1_hat"][44]] == pytest.approx([23, 0.5], abs=1e-4)
 

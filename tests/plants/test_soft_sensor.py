@@ -53,6 +53,18 @@ def test_the_published_observer(log):
     assert not run["weak_signal"].any()
 
 
+def test_it_is_the_film_that_defeats_it(log):
+    """The log with the film's effect on the water taken out keeps its noise and its wandering inputs."""
+    logged = log.set_index("time [min]")
+    inputs = {name: logged[f"{name} [degC]"] for name in ("T_r", "T_je")}
+    clean, fouled = (
+        cr.simulate(alkyd("batch"), TIMES, signals=inputs | {"R_f": film})["T_js"].to_numpy()
+        for film in (0, "0.002*(max(t - 240, 0)/60)^2")
+    )
+    log = log.assign(**{"T_js [degC]": log["T_js [degC]"] + clean - fouled})
+    assert rms(errors(cr.replay(alkyd_sensor(), log)), 240, 300) == pytest.approx(0.19, rel=0.15)
+
+
 @pytest.mark.parametrize(("factor", "expected"), [(0.5, 2.08), (2, 0.34), (5, 0.53)])
 def test_its_rate_trades_lag_against_noise(log, factor, expected):
     observer = cr.estimation.geometric(alkyd().replace(eta=300, k=0.00596), {"T_js": 2}, factor * 0.0596)

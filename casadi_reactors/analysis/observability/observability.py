@@ -1,8 +1,8 @@
 """What a set of sensors can tell about the states."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,21 +10,22 @@ import pandas as pd
 
 from ...arrays import Array
 from ...data.units import label
-from ...errors import InputError, listing
+from ...errors import InputError, listing, warn
 from ...interrupts import interruptible
 from ...model.plant import Plant, Point
 from ...results import Result, Summary
 from ...solvers.roots.consistency import consistent
 from ..linearization import Eigenvalues, eigenvalues_of
 from ..run import Run
-from .output_map import SINGULAR, ObservabilityMap, estimation_model, measurable, typical_rate
+from .choices import COMPLEMENT, feasible_indices, lowest_indices
+from .model import estimation_model, measurable, typical_rate
+from .output_map import ObservabilityMap, maps_around
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...plots.style import AxesLike
 
-_MOST_CHOICES = 200
 _CHOICES_SHOWN = 10
 _MOST_TIMES = 200
 _HIDDEN = 1e-6
@@ -39,7 +40,8 @@ class Observability(Result):
         rank: The number of independent combinations of states that the measurements determine.
         indices: The feasible choices for `estimation.geometric`, those that correct the most states first and
             then by conditioning. A column for each measured variable holds its index, or 0 if it is left out.
-            ``complement`` names the states left to the model; ``stable`` is whether their error decays.
+            The others give the ``condition number``, the states ``left to the model``, and whether
+            ``their error decays``.
         unobservable: The states that the measurements do not fully determine.
         eigenvalues: Those of the unobservable part.
         detectable: Whether that part is stable, so that its error dies out by itself.
@@ -69,19 +71,14 @@ class Observability(Result):
 
     def summary(self) -> Summary:
         headline = f"Rank {self.rank} of {self.plant.equations.nx} from {listing(self.measured)}"
-        notes = []
-        if not self.observable:
-            fate = "dies out by itself" if self.detectable else "does not die out: measure one of them"
-            notes.append(
-                f"The measurements do not determine {listing(self.unobservable)}. That error {fate}."
-            )
-        if not self.along.empty:
-            notes.append(f"The {_SMALLEST} falls to {self.along.min():.3g}, at t = {self.along.idxmin():g}.")
+        choices = self.indices.head(_CHOICES_SHOWN).replace({COMPLEMENT: {"": "nothing"}})
+        choices = choices.rename(columns={name: f"index of {name}" for name in self.measured})
+        modes = pd.DataFrame({label("eigenvalue", self.plant.rate_unit): self.eigenvalues})
         tables = {
-            "Feasible indices": self.indices.head(_CHOICES_SHOWN),
-            "Unobservable modes": pd.DataFrame({"eigenvalue": self.eigenvalues}),
+            "Indices for a geometric observer, by the states they correct": choices.rename(lambda k: k + 1),
+            "Unobservable part": modes.rename(lambda k: f"mode {k + 1}"),
         }
-        return Summary(headline, tables, tuple(notes))
+        return Summary(headline, tables, tuple(self._notes()))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"indices": self.indices} | ({} if self.along.empty else {"along": self.along.to_frame()})
@@ -95,6 +92,18 @@ class Observability(Result):
             return plot_singular_values(values, ("direction", "singular value"), listing(self.measured), ax)
         labels = label("time", self.plant.time_unit), _SMALLEST
         return plot_singular_values(self.along, labels, listing(self.measured), ax)
+
+    def _notes(self) -> Iterator[str]:
+        if not self.observable:
+            fate = "dies out by itself" if self.detectable else "does not die out: measure one of them"
+            yield f"The measurements do not determine {listing(self.unobservable)}. That error {fate}."
+        if (lowest := lowest_indices(self.indices, self.measured)) and lowest != self.best:
+            yield (
+                "An index counts an output and its derivatives, each of which amplifies noise. Given the "
+                f"sensors alone, estimation.geometric takes the lowest that will do: {lowest}."
+            )
+        if not self.along.empty:
+            yield f"The {_SMALLEST} falls to {self.along.min():.3g}, at t = {self.along.idxmin():g}."
 
     def _record(self) -> Mapping[str, Any]:
         keys = ("measured", "rank", "indices", "unobservable", "eigenvalues", "detectable", "singular_values")
@@ -121,60 +130,47 @@ def observability(
         estimate: Parameters or disturbances to count as extra states.
         along: A run of the plant, to follow the smallest singular value through.
     """
-    model = estimation_model(plant, estimate)
-    seen = ObservabilityMap(model, measurable(model, measured))
+    seen = _finite_map(estimation_model(plant, estimate), measured)
+    model = seen.plant
     basis, counts = seen.observable_directions()
     hidden = np.linalg.svd(np.vstack([basis, np.zeros(len(seen.states))]))[2][len(basis) :]
     eigenvalues = eigenvalues_of(hidden @ seen.rates @ hidden.T) if len(hidden) else np.empty(0, complex)
+    shares = np.linalg.norm(hidden, axis=0)
+
     depth, rate = max(*counts.values(), 1), typical_rate(model)
-
-    def singular_values(at: Plant) -> Array:
-        weights = np.outer(1 / model.scales[list(map(model.index, seen.measured))], rate ** -np.arange(depth))
-        rows = ObservabilityMap(at, seen.measured).gradients(dict.fromkeys(seen.measured, depth))
-        return np.asarray(np.linalg.svd(rows * weights.reshape(-1, 1), compute_uv=False), dtype=float)
-
-    weakest = {t: singular_values(at)[max(len(basis) - 1, 0)] for t, at in _points(model, along)}
+    smallest = {
+        t: _singular_values(ObservabilityMap(point, seen.measured), depth, rate)[max(len(basis) - 1, 0)]
+        for t, point in _points(model, along)
+    }
     return Observability(
-        model,
-        seen.measured,
-        len(basis),
-        _feasible_indices(seen, len(basis), counts),
-        [
-            name
-            for name, shares in zip(seen.states, hidden.T, strict=True)
-            if np.linalg.norm(shares) > _HIDDEN
-        ],
-        eigenvalues,
-        not seen.undamped(eigenvalues),
-        singular_values(model),
-        pd.Series(weakest, dtype=float, name=_SMALLEST).rename_axis("time"),
+        plant=model,
+        measured=seen.measured,
+        rank=len(basis),
+        indices=feasible_indices(seen),
+        unobservable=[name for name, share in zip(seen.states, shares, strict=True) if share > _HIDDEN],
+        eigenvalues=eigenvalues,
+        detectable=not seen.undamped(eigenvalues),
+        singular_values=_singular_values(seen, depth, rate),
+        along=pd.Series(smallest, dtype=float, name=_SMALLEST).rename_axis("time"),
     )
 
 
-def _feasible_indices(seen: ObservabilityMap, rank: int, evenly: Mapping[str, int]) -> pd.DataFrame:
-    """With many outputs only some choices are tried, and the even one always."""
-    choices = (choice for total in range(rank, 0, -1) for choice in _partitions(total, len(seen.measured)))
-    rows: list[tuple[Any, ...]] = []
-    for choice in dict.fromkeys([tuple(evenly.values()), *islice(choices, _MOST_CHOICES)]) if rank else ():
-        indices = dict(zip(seen.measured, choice, strict=True))
-        if seen.smallest_singular_value(indices) > SINGULAR:
-            matrix = seen.matrix(indices)
-            corrected = seen.corrected_states(matrix)
-            complement = [name for state, name in enumerate(seen.states) if state not in corrected]
-            stable = not seen.undamped(seen.complement_eigenvalues(matrix, corrected))
-            rows.append((*choice, np.linalg.cond(matrix), ", ".join(complement), stable))
-    count = len(seen.measured)
-    rows.sort(key=lambda row: (-sum(row[:count]), row[count]))
-    return pd.DataFrame(rows, columns=[*seen.measured, "condition", "complement", "stable"])
+def _finite_map(model: Plant, measured: Sequence[str]) -> ObservabilityMap:
+    """A slope such as that of sqrt(h) in an empty tank tells nothing, so the map is then taken beside it."""
+    for seen in maps_around(model, measurable(model, measured)):
+        if seen.finite:
+            if seen.plant is not model:
+                warn(f"{model.name} has no finite slope at its values, so observability is judged near them.")
+            return seen
+    raise InputError(f"{model.name} has no finite slope at its values or near them. Start from other values.")
 
 
-def _partitions(total: int, parts: int) -> Iterator[tuple[int, ...]]:
-    """The ways to write ``total`` as a sum of ``parts`` counts, the more even ones first."""
-    if parts == 1:
-        yield (total,)
-        return
-    for first in sorted(range(total + 1), key=lambda count: abs(count - total / parts)):
-        yield from ((first, *rest) for rest in _partitions(total - first, parts - 1))
+def _singular_values(seen: ObservabilityMap, depth: int, rate: float) -> Array:
+    """Of the first ``depth`` rows of each output's chain, with 1/``rate`` as the unit of time."""
+    scales = np.array([seen.plant.variable(name).scale for name in seen.measured])
+    weights = np.outer(1 / scales, rate ** -np.arange(depth))
+    rows = seen.gradients(dict.fromkeys(seen.measured, depth))
+    return np.asarray(np.linalg.svdvals(rows * weights.reshape(-1, 1)), dtype=float)
 
 
 def _points(model: Plant, run: Run | None) -> Iterator[tuple[float, Plant]]:
@@ -185,5 +181,6 @@ def _points(model: Plant, run: Run | None) -> Iterator[tuple[float, Plant]]:
     table = run.table[[name for name in run.table if name in model and name not in model.names("output")]]
     if table.columns.intersection(model.names("state")).empty:
         raise InputError(f"The run holds none of the states {listing(model.names('state'))}.")
-    for t, values in table.iloc[:: -(-len(table) // _MOST_TIMES)].iterrows():
+    stride = math.ceil(len(table) / _MOST_TIMES)
+    for t, values in table.iloc[::stride].iterrows():
         yield t, consistent(model.replace(values))

@@ -4,53 +4,30 @@ Numbers here are freed of units: a column is a state divided by its scale.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Literal
 
 import casadi as ca
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
-from ...model.lie import lie_derivative, total_jacobian
-from ...model.plant import Plant, Point
+from ...model.lie import time_derivative, total_jacobian
+from ...model.plant import Plant
 from ...solvers.batch import evaluate_rows
-from ...solvers.roots.consistency import consistent, require_finite
+from ...solvers.box import bounds_of
+from ...solvers.roots.consistency import nearby_consistent
 from ..linearization import Eigenvalues, eigenvalues_of, reduced_slopes
+from .model import NEUTRAL, is_linear
 
 SINGULAR = 1e-11
 _ROUNDING = 1e-15
 _AT_REST = 1e-9
 _HUGE = 1e250
-_NEUTRAL = 1e-9  # of the fastest rate
 _LARGEST_EXPRESSION = 20_000
+_NEIGHBOURS = 8
+_NEIGHBOURHOOD = 0.05  # of a scale
 _MOST_COMPLEMENTS = 300
-
-
-def estimation_model(plant: Plant | Point, estimate: Sequence[str]) -> Plant:
-    """The plant, consistent, with the parameters or disturbances in ``estimate`` as constant states."""
-    plant = plant.plant if isinstance(plant, Point) else plant
-    if not isinstance(plant, Plant):
-        raise InputError(f"Expected a plant or a steady state, not a {type(plant).__name__}.")
-    if names := plant.require(estimate, "parameter", "disturbance", "input", purpose="estimated"):
-        draft = plant.to_draft()
-        for name in names:
-            draft.recast(name, "state")
-            draft.odes[name] = ca.SX(0.0)
-        plant = Plant.from_draft(draft, plant.name, plant.time_unit, plant.description)
-    if not plant.equations.nx:
-        raise InputError(f"{plant.name} has no states. Name the parameters to follow in estimate=[...].")
-    plant = consistent(plant)
-    require_finite(plant)
-    return plant
-
-
-def measurable(plant: Plant, measured: Sequence[str]) -> list[str]:
-    names = plant.require(measured, "state", "algebraic", "output", purpose="measured")
-    if not names:
-        raise InputError("Name at least one measured variable.")
-    return names
+_WORSE_CONDITION = 1e4  # than the best: the price that may be paid for a stable complement
 
 
 class ObservabilityMap:
@@ -58,7 +35,8 @@ class ObservabilityMap:
 
     Attributes:
         rates: The Jacobian A of dx/dt.
-        frozen: Whether the plant is linear or at rest, so that the gradient of L_f h is that of h times A.
+        finite: Whether those and the outputs' slopes are all finite. Any that is not counts as zero.
+        as_linear: Whether the plant is linear or at rest, so that the gradient of L_f h is that of h times A.
     """
 
     def __init__(self, plant: Plant, measured: Sequence[str]) -> None:
@@ -66,11 +44,12 @@ class ObservabilityMap:
         self.states = plant.names("state")
         self._scales = plant.split(plant.scales)[0]
         rates, values = reduced_slopes(plant, self.states)
+        self.finite = bool(np.isfinite([*rates, *(values[plant.index(name)] for name in measured)]).all())
         self.rates = _finite(rates * self._scales / self._scales[:, None])
         self._rows = {name: [_finite(values[plant.index(name)] * self._scales)] for name in measured}
         speeds = evaluate_rows(plant.equations.function, *(part[None] for part in plant.split()))[0][0]
         resting = np.abs(speeds / self._scales) <= _AT_REST * np.abs(self.rates).sum(axis=1)
-        self.frozen = bool(resting.all()) or is_linear(plant, measured)
+        self.as_linear = bool(resting.all()) or is_linear(plant, measured)
 
     def gradients(self, indices: Mapping[str, int]) -> Array:
         """The rows of all chains. One that is mere rounding is zero."""
@@ -121,17 +100,15 @@ class ObservabilityMap:
 
         count, size = matrix.shape
         pivots = qr(matrix, pivoting=True)[2].tolist()
-        entering = [state for state in pivots if matrix[:, state].any()]
-        few = math.comb(len(entering), count) <= _MOST_COMPLEMENTS
-        choices = [sorted(choice) for choice in combinations(entering, count)] if few else []
         best = sorted(pivots[:count])
-        conditions = [np.linalg.cond(matrix[:, choice]) for choice in choices]
-        usable = 1e4 * np.linalg.cond(matrix[:, best])
-        ranked = [
-            (self.undamped(self.complement_eigenvalues(matrix, choice)), condition, choice)
-            for choice, condition in zip(choices, conditions, strict=True)
-            if condition < usable and count < size
-        ]
+        entering = [state for state in pivots if matrix[:, state].any()]
+        if count == size or math.comb(len(entering), count) > _MOST_COMPLEMENTS:
+            return best
+        usable = _WORSE_CONDITION * np.linalg.cond(matrix[:, best])
+        ranked = []
+        for choice in map(sorted, combinations(entering, count)):
+            if (condition := np.linalg.cond(matrix[:, choice])) < usable:
+                ranked.append((self.undamped(self.complement_eigenvalues(matrix, choice)), condition, choice))
         return min(ranked)[2] if ranked else best
 
     def complement_eigenvalues(self, matrix: Array, corrected: list[int]) -> Eigenvalues:
@@ -141,7 +118,7 @@ class ObservabilityMap:
         return eigenvalues_of(self.rates[np.ix_(rest, rest)] + self.rates[np.ix_(rest, corrected)] @ response)
 
     def undamped(self, eigenvalues: Eigenvalues) -> int:
-        return int((eigenvalues.real >= -_NEUTRAL * np.abs(self.rates.diagonal()).max()).sum())
+        return int((eigenvalues.real >= -NEUTRAL * np.abs(self.rates.diagonal()).max()).sum())
 
     def _row(self, name: str, order: int) -> Array:
         rows = self._rows[name]
@@ -161,34 +138,28 @@ class ObservabilityMap:
     def _gradient(self, name: str, order: int) -> ca.Function | None:
         """``None`` where the linear model serves, as it must once the derivatives have grown too large."""
         equations = self.plant.equations
-        if self.frozen:
+        lower = (time_derivative(equations, name, below) for below in range(order))
+        if self.as_linear or any(ca.n_nodes(expression) > _LARGEST_EXPRESSION for expression in lower):
             return None
-        chain: list[ca.SX] = equations.compiled(("output derivatives", name), lambda: [equations[name]])
-        while len(chain) <= order:
-            if ca.n_nodes(chain[-1]) > _LARGEST_EXPRESSION:
-                return None
-            chain.append(ca.cse(lie_derivative(equations, chain[-1])))
 
         def build() -> ca.Function:
-            gradient = ca.densify(total_jacobian(equations, chain[order], equations.x))
+            expression = time_derivative(equations, name, order)
+            gradient = ca.densify(total_jacobian(equations, expression, equations.x))
             return ca.Function("gradient", [equations.symbols], [gradient])
 
         return equations.compiled(("output gradient", name, order), build)
 
 
-def is_linear(plant: Plant, measured: Sequence[str]) -> bool:
-    """Whether the equations and the measured outputs are linear in the states and algebraic variables."""
-    equations = plant.equations
-    slopes = ca.jacobian(ca.vertcat(equations.residuals, equations.stack(measured)), equations.unknowns)
-    return not ca.depends_on(slopes, equations.unknowns)
-
-
-def typical_rate(model: Plant, side: Literal["lower", "higher"] = "lower") -> float:
-    """The median size of the nonzero eigenvalues, on ``side`` of a tie, or the fastest growth if more."""
-    eigenvalues = eigenvalues_of(_finite(reduced_slopes(model, model.names("state"))[0]))
-    rates = np.abs(eigenvalues)
-    moving = rates[rates > _NEUTRAL * rates.max()]
-    return float(max(np.quantile(moving, 0.5, method=side), eigenvalues[0].real)) if moving.size else 1.0
+def maps_around(model: Plant, measured: Sequence[str]) -> Iterator[ObservabilityMap]:
+    """The maps at the model's values and around them: an empty tank or an idle heater hides states."""
+    yield ObservabilityMap(model, measured)
+    size = len(model.vector)
+    movable = np.isin(model.equations.names[:size], model.names("state", "input", "disturbance"))
+    shares = np.random.default_rng(0).uniform(-_NEIGHBOURHOOD, _NEIGHBOURHOOD, (_NEIGHBOURS, size))
+    moves = movable * model.scales[:size] * np.where(model.vector == 0, np.abs(shares), shares)
+    neighbours = nearby_consistent(model, bounds_of(model)[:size].advance(model.vector, moves))
+    for vector in neighbours.points[neighbours.converged]:
+        yield ObservabilityMap(model.at(vector), measured)
 
 
 def _finite(numbers: Array) -> Array:

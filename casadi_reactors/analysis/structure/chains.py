@@ -9,10 +9,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...model.lie import time_derivative
 from ...model.plant import Plant
 from ...solvers.roots.consistency import consistent, require_finite
 from ..linearization import Eigenvalues, eigenvalues_of
-from .slopes import Slopes, derivative
+from .slopes import Slopes
 
 _LARGEST_DERIVATIVE = 30_000  # operations
 _SINGULAR = 1e-9
@@ -38,7 +39,8 @@ class Chains:
 
     def derivatives(self, name: str) -> list[ca.SX]:
         degree = self.degrees[name]
-        return [] if degree is None else [derivative(self.plant, name, order) for order in range(degree + 1)]
+        orders = range(0 if degree is None else degree + 1)
+        return [time_derivative(self.plant.equations, name, order) for order in orders]
 
     @cached_property
     def decoupling(self) -> Array:
@@ -71,7 +73,8 @@ class Chains:
         sizes = point.sizes[:nx]
         feedback = np.linalg.solve(self.decoupling, self._last_slopes[:, :nx])
         with np.errstate(invalid="ignore"):
-            parts = np.array([point.rates[:, :nx], -point.rates[:, nx:] @ feedback]) * sizes / sizes[:, None]
+            open_loop, through_inputs = point.rates[:, :nx], -point.rates[:, nx:] @ feedback
+            parts = np.array([open_loop, through_inputs]) * sizes / sizes[:, None]
             motion = parts.sum(axis=0)
         lower = [(name, order) for name, degree in self.degrees.items() for order in range(degree or 0)]
         held = [point.of(name, order)[:nx] * sizes for name, order in lower]
@@ -96,7 +99,7 @@ class Chains:
         for order in range(nx + 1):
             if any(np.nan_to_num(point.of(name, order)[nx:]).any() for point in self._points):
                 return order
-            unwieldy = ca.n_nodes(derivative(self.plant, name, order)) > _LARGEST_DERIVATIVE
+            unwieldy = ca.n_nodes(time_derivative(self.plant.equations, name, order)) > _LARGEST_DERIVATIVE
             if unwieldy or name not in self.reached:
                 break
         return None

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...data.units import label
 from ...errors import InputError, listing
 from ...interrupts import interruptible
 from ...model.plant import Plant, Point
@@ -21,8 +22,13 @@ if TYPE_CHECKING:
 
     from ...plots.style import AxesLike
 
-MOST_SETS = 1000
+_MOST_SETS = 1000
 _MOST_SHOWN = 15
+_SLOWEST = "slowest zero dynamics"
+_HOW_TO_READ = (
+    "The zero dynamics are what still moves while the outputs are held. Their rightmost real part is shown: "
+    "the more negative, the faster. The condition number is that of the decoupling matrix, and 1 is best."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,13 +39,13 @@ class Ranking(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One set a row. ``slowest`` is the real part of the rightmost eigenvalue of its zero dynamics."""
+        """One set a row. Its ``slowest zero dynamics`` are the real part of their rightmost eigenvalue."""
         rows = {
             ", ".join(found.relative_degrees): {
                 "solvable": found.solvable,
-                "degrees": ", ".join("-" if d is None else str(d) for d in found.relative_degrees.values()),
-                "slowest": found.zero_dynamics[0].real if found.zero_dynamics.size else np.nan,
-                "condition": found.condition,
+                "relative degrees": _degrees(found),
+                _SLOWEST: found.zero_dynamics[0].real if found.zero_dynamics.size else np.nan,
+                "condition number": found.condition,
                 "reason": found.reason,
             }
             for found in self.structures
@@ -49,7 +55,9 @@ class Ranking(Result):
     def summary(self) -> Summary:
         table, inputs = self.table, listing(self.structures[0].decoupling.columns)
         headline = f"{table['solvable'].sum()} of {len(table)} sets of outputs can be controlled by {inputs}"
-        return Summary(headline, {"Best first": table.drop(columns="reason").head(_MOST_SHOWN)})
+        with_unit = {_SLOWEST: label(_SLOWEST, self.structures[0].plant.rate_unit)}
+        shown = table.drop(columns="reason").rename(columns=with_unit).head(_MOST_SHOWN)
+        return Summary(headline, {"Best first": shown}, (_HOW_TO_READ,))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"ranking": self.table}
@@ -59,7 +67,7 @@ class Ranking(Result):
         from ...plots.control import plot_zero_dynamics
 
         zeros = {", ".join(s.relative_degrees): s.zero_dynamics for s in self.structures[:_MOST_SHOWN]}
-        return plot_zero_dynamics(zeros, self.structures[0].plant.time_unit, ax)
+        return plot_zero_dynamics(zeros, self.structures[0].plant.rate_unit, ax)
 
     def _record(self) -> Mapping[str, Any]:
         return {"ranking": self.table}
@@ -86,13 +94,17 @@ def rank_outputs(
     size = 1 if isinstance(inputs, str) else len(inputs)
     names = [name for name in candidates if isinstance(name, str)]
     count = math.comb(len(names), size) if names else len(candidates)
-    if not 0 < count <= MOST_SETS or 0 < len(names) < len(candidates):
+    if not 0 < count <= _MOST_SETS or 0 < len(names) < len(candidates):
         raise InputError(
-            f"Give sets, or at least {size} names, that make 1 to {MOST_SETS:,} sets; not {count:,}."
+            f"Give sets, or at least {size} names, that make 1 to {_MOST_SETS:,} sets; not {count:,}."
         )
     sets = list(combinations(names, size)) if names else candidates
     found = [structure(plant, outputs, inputs) for outputs in tracked(sets, "Sets of outputs")]
     return Ranking(tuple(sorted(found, key=_demerit)))
+
+
+def _degrees(found: Structure) -> str:
+    return ", ".join("-" if degree is None else str(degree) for degree in found.relative_degrees.values())
 
 
 def _demerit(found: Structure) -> tuple[bool, bool, float, float]:

@@ -1,4 +1,4 @@
-"""The time derivatives of a plant's variables, and their slopes with rounding errors told from true ones."""
+"""The slopes of the time derivatives of a plant's variables, with rounding errors told from true ones."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ...arrays import Array, Mask, flat
-from ...model.lie import lie_derivative, responds_to
+from ...model.lie import responds_to, time_derivative
 from ...model.plant import Plant
 from ...solvers.roots.consistency import nearby_consistent
 from ..linearization import reduced_slopes
@@ -15,17 +15,6 @@ from ..linearization import reduced_slopes
 _NEIGHBOURS, _DISTANCE = 3, 1e-3
 _CANCELLED = 1e-11  # of the terms in a slope
 _ROUNDING = 1e-14
-
-
-def derivative(plant: Plant, name: str, order: int) -> ca.SX:
-    """A time derivative of ``name`` along the model, at constant inputs."""
-    equations = plant.equations
-    if order == 0:
-        return equations[name]
-    return equations.compiled(
-        ("derivative", name, order),
-        lambda: ca.cse(lie_derivative(equations, derivative(plant, name, order - 1))),
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +50,8 @@ class Slopes:
         # Solving the algebraic equations spreads the rounding of each variable's slopes over all of them.
         through_algebraics = np.nan_to_num(np.abs(terms[nx : nx + nz]), posinf=0.0) @ self.sizes
         noise = _CANCELLED * gross + _ROUNDING * through_algebraics.sum() / self.sizes
-        slopes[nx:][(np.abs(slopes) < noise)[nx:] | ~self._entering(name, order)] = 0.0
+        spurious = (np.abs(slopes) < noise)[nx:] | ~self._entering(name, order)
+        slopes[nx:][spurious] = 0.0
         return np.asarray(slopes)
 
     def nearby(self) -> list["Slopes"]:
@@ -84,7 +74,8 @@ class Slopes:
 
     def _entering(self, name: str, order: int) -> Mask:
         """The inputs that stand in one derivative at all, or in the algebraic equations that it needs."""
-        equations, expression = self.plant.equations, derivative(self.plant, name, order)
+        equations = self.plant.equations
+        expression = time_derivative(equations, name, order)
         return equations.compiled(
             ("entering", name, order, tuple(self.inputs)),
             lambda: np.array([responds_to(equations, expression, equations[u]) for u in self.inputs]),
@@ -95,7 +86,8 @@ class Slopes:
         plant, symbols = self.plant, self.plant.equations.symbols
 
         def build() -> ca.Function:
-            return ca.Function("gradient", [symbols], [ca.gradient(derivative(plant, name, order), symbols)])
+            expression = time_derivative(plant.equations, name, order)
+            return ca.Function("gradient", [symbols], [ca.gradient(expression, symbols)])
 
         gradient = flat(plant.equations.compiled(("gradient", name, order), build)(plant.vector))
         moves = self.moves[: len(gradient)]

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...data.units import format_quantity, label
 from ...errors import listing
 from ...interrupts import interruptible
-from ...model.plant import Plant, Point
+from ...model.plant import Plant, Point, plant_of
 from ...results import Result, Summary
 from ..linearization import Eigenvalues
 from .chains import Chains, chains_of
@@ -51,14 +52,23 @@ class Structure(Result):
     def summary(self) -> Summary:
         pairing = f"{listing(self.decoupling.index)} by {listing(self.decoupling.columns)}"
         headline = f"Control of {pairing} in {self.plant.name}: {'' if self.solvable else 'not '}solvable"
-        tables = {name.replace("_", " ").capitalize(): table for name, table in self.tables().items()}
+        modes = pd.DataFrame({label("eigenvalue", self.plant.rate_unit): self.zero_dynamics})
+        tables = {
+            "Derivatives of each output until an input appears": self.tables()["relative_degrees"],
+            "Decoupling matrix: the slopes of those derivatives to the inputs": self.decoupling,
+            "Zero dynamics: what still moves while the outputs are held": modes.rename(
+                lambda k: f"mode {k + 1}"
+            ),
+        }
         return Summary(headline, tables, (self.reason,))
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        zeros, unit = self.zero_dynamics, self.plant.rate_unit
+        parts = {label("real part", unit): zeros.real, label("imaginary part", unit): zeros.imag}
         return {
-            "relative_degrees": pd.DataFrame([self.relative_degrees], ["degree"], dtype=object),
+            "relative_degrees": pd.DataFrame([self.relative_degrees], ["relative degree"], dtype=object),
             "decoupling": self.decoupling,
-            "zero_dynamics": pd.DataFrame({"real": self.zero_dynamics.real, "imag": self.zero_dynamics.imag}),
+            "zero_dynamics": pd.DataFrame(parts),
         }
 
     def plot(self, ax: "AxesLike" = None) -> "Figure":
@@ -90,7 +100,7 @@ def structure(plant: Plant | Point, outputs: Sequence[str], inputs: Sequence[str
         outputs: States, algebraic variables or outputs.
         inputs: The inputs that a controller would move.
     """
-    return structure_of(chains_of(plant if isinstance(plant, Plant) else plant.plant, outputs, inputs))
+    return structure_of(chains_of(plant_of(plant), outputs, inputs))
 
 
 def structure_of(chains: Chains) -> Structure:
@@ -98,7 +108,7 @@ def structure_of(chains: Chains) -> Structure:
     if chains.regular:
         zeros, rounding = chains.zero_dynamics()
         solvable = not (zeros.real > rounding).any()
-        reason, extension = _verdict_on_zeros(zeros, rounding, chains.plant.time_unit), None
+        reason, extension = _verdict_on_zeros(zeros, rounding, chains.plant.rate_unit), None
         condition = float(chains.singular_values[0] / chains.singular_values[-1])
     else:
         zeros, solvable, condition = np.empty(0, dtype=complex), False, np.inf
@@ -145,13 +155,13 @@ def _remedy(chains: Chains, longer: Chains) -> str:
     )
 
 
-def _verdict_on_zeros(zeros: Eigenvalues, rounding: float, time_unit: str) -> str:
+def _verdict_on_zeros(zeros: Eigenvalues, rounding: float, unit: str) -> str:
     regular = "The decoupling matrix is regular"
     if not zeros.size:
         return f"{regular}, and there are no zero dynamics."
     if np.isnan(zeros[0]):
         return f"{regular}. A slope is infinite here, so the zero dynamics cannot be judged."
-    rightmost = f"rightmost eigenvalue {zeros[0].real:.4g}{f' 1/{time_unit}' if time_unit else ''}"
+    rightmost = f"rightmost eigenvalue {format_quantity(zeros[0].real, unit)}"
     if zeros[0].real > rounding:
         return (
             f"The zero dynamics are unstable ({rightmost}): while the outputs are held, other states run "

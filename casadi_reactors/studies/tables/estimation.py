@@ -16,8 +16,9 @@ from ...estimation._replay import replay
 from ...model.plant import Plant
 from ...results import Result
 from ..data_source import DataSource, load_data
-from ..table import BlockTable, ByName, Names, Study, VerbTable
+from ..table import BlockTable, ByName, Keys, Names, Study, VerbTable
 from .control import Gains, Model
+from .structure import part_of
 
 
 class Observability(VerbTable):
@@ -31,7 +32,7 @@ class Observability(VerbTable):
         run = None if self.along is None else study.result(self.along)
         if run is not None and not isinstance(run, Run):
             raise InputError(f"along = {self.along!r} names a result that is not a run.")
-        return observability(_without_blocks(plant, study.model), along=run, **self.arguments("along"))
+        return observability(part_of(plant, study.model), along=run, **self.arguments("along"))
 
 
 class EstimatorTable(BlockTable):
@@ -51,6 +52,13 @@ class EstimatorTable(BlockTable):
         return self.design(self.model.of(study), self.arguments("model"))
 
 
+class Laboratory(Keys):
+    outputs: Names | None = None
+    deadbeat: bool | None = None
+    spread: bool | None = None
+    rewind: bool | None = None
+
+
 class Geometric(EstimatorTable):
     """With any of the keys of `live`, the observer is sampled and not connected."""
 
@@ -61,10 +69,7 @@ class Geometric(EstimatorTable):
     damping: Gains | None = None
     integral: bool | Names | None = None
     settling: Gains | None = None
-    lab: Names | None = None
-    deadbeat: bool | Names | None = None
-    spread: bool | None = None
-    rewind: bool | None = None
+    lab: Names | Laboratory | None = None
     filters: ByName[Quantity] | None = None
     unmeasured: Names | None = None
     exact: bool | None = None
@@ -73,6 +78,8 @@ class Geometric(EstimatorTable):
         sampling = {
             key: arguments.pop(key) for key in ("period", "valid", "frozen_after") if key in arguments
         }
+        if isinstance(self.lab, Laboratory):
+            arguments["lab"] = estimation.Laboratory(**self.lab.model_dump(exclude_unset=True))
         observer = estimation.geometric(model, **arguments)
         return estimation.live(observer, **sampling) if sampling else observer
 
@@ -121,7 +128,7 @@ class Replay(VerbTable):
                 "[estimation.geometric], [estimation.ekf] and [estimation.mhe]."
             )
         if isinstance(found[0], Observer):
-            return _without_blocks(plant, found[0])
+            return part_of(plant, found[0])
         if self.at or self.values:
             raise InputError("Give a sampled estimator its values in its own table, as model.values.")
         return found[0]
@@ -141,11 +148,3 @@ class AlkydSensor(Replay):
     def estimator(self, plant: Plant, study: Study) -> Estimator:
         laws: list[Any] = [plant, *map(study.result, self.laws)]
         return plants.alkyd_sensor(*laws, **self.arguments("laws", *Replay.model_fields))
-
-
-def _without_blocks(loop: Plant, part: Plant) -> Plant:
-    """One ``part`` of the ``loop``, at the values that the file has given the loop."""
-    settable = part.names("state", "algebraic", "input", "disturbance", "parameter", "held")
-    return part.replace(
-        {name: loop[name] for name in settable if name in loop.equations.names[: len(loop.vector)]}
-    )

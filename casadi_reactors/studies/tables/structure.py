@@ -5,48 +5,46 @@ from ...analysis.structure.ranking import rank_outputs
 from ...analysis.structure.structure import structure
 from ...data.units import Quantity
 from ...model.plant import Plant
+from ...model.variables import GIVEN_ROLES
 from ...results import Result
 from ..table import ByName, Names, Range, Study, VerbTable
 
 
-class OpenLoopTable(VerbTable):
-    """A verb that is about the plant without its controllers, at the values that the loop has."""
-
-    @staticmethod
-    def open_loop(plant: Plant, study: Study) -> Plant:
-        given = list(plant.variables)[: len(plant.vector)]
-        settable = set(study.model.variables) - set(study.model.names("output"))
-        return study.model.replace({name: plant[name] for name in given if name in settable})
+def part_of(loop: Plant, part: Plant) -> Plant:
+    """One ``part`` of the ``loop``, such as the plant without its blocks, at the values that the loop has."""
+    given = dict(zip(loop.variables, loop.vector.tolist(), strict=False))
+    settable = part.names("state", "algebraic", *GIVEN_ROLES)
+    return part.replace({name: given[name] for name in settable if name in given})
 
 
-class Structure(OpenLoopTable):
+class Structure(VerbTable):
     heading = "structure"
 
     outputs: Names
     inputs: Names
 
     def run(self, plant: Plant, study: Study) -> Result:
-        return structure(self.open_loop(plant, study), **self.arguments())
+        return structure(part_of(plant, study.model), **self.arguments())
 
 
-class RankOutputs(OpenLoopTable):
+class RankOutputs(VerbTable):
     heading = "rank_outputs"
 
     candidates: list[str] | list[list[str]]
     inputs: Names
 
     def run(self, plant: Plant, study: Study) -> Result:
-        return rank_outputs(self.open_loop(plant, study), **self.arguments())
+        return rank_outputs(part_of(plant, study.model), **self.arguments())
 
 
-class FoldCriterion(OpenLoopTable):
+class FoldCriterion(VerbTable):
     heading = "control.fold_criterion"
 
     inputs: Names
     ranges: ByName[Range]
 
     def run(self, plant: Plant, study: Study) -> Result:
-        return control.fold_criterion(self.open_loop(plant, study), **self.arguments())
+        return control.fold_criterion(part_of(plant, study.model), **self.arguments())
 
 
 class SaturationCheck(VerbTable):
