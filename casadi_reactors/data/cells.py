@@ -45,14 +45,22 @@ def as_times(table: pd.DataFrame, header: str, options: Options) -> pd.Series:
     if not holds_timestamps(column):
         return _as_elapsed(column, options)
     times = _as_timestamps(column, options)
-    others = [other for other in table.columns if other != header]
-    dates = matches("date", others)
-    if len(dates) != 1 or not (times.dtype.kind == "m" or times.iloc[0].year == UNDATED.year):
+    is_duration = times.dtype.kind == "m"
+    if not (is_duration or times.iloc[0].year == UNDATED.year):
         return times
-    if not holds_timestamps(days := without_gaps(table[dates[0]], ()).ffill()):
+    if (days := _dates_beside(table, header, options)) is None:
         return times
-    since_midnight = times - times.dt.floor("D") if times.dtype.kind == "m" else times - times.dt.normalize()
-    return (_as_timestamps(days, options).dt.normalize() + since_midnight).rename(header)
+    since_midnight = times - (times.dt.floor("D") if is_duration else times.dt.normalize())
+    return (days + since_midnight).rename(header)
+
+
+def _dates_beside(table: pd.DataFrame, header: str, options: Options) -> pd.Series | None:
+    """The one other column that is called date. People write a date only in its first row."""
+    found = matches("date", [other for other in table.columns if other != header])
+    if len(found) != 1:
+        return None
+    dates = without_gaps(table[found[0]], ()).ffill()
+    return _as_timestamps(dates, options).dt.normalize() if holds_timestamps(dates) else None
 
 
 def _as_elapsed(column: pd.Series, options: Options) -> pd.Series:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError, warn
 from .timestamps import DAY, UNDATED
 from .units import convert
@@ -23,11 +24,12 @@ class Clock:
     origin: pd.Timestamp | None = None
     running: bool = False
 
-    def read(self, times: pd.Series, unit: str) -> tuple[pd.Series, "Clock"]:
+    def read(self, times: pd.Series, unit: str) -> tuple[Array, "Clock"]:
         """Timestamps, durations or numbers in ``unit`` as elapsed time, and the clock for the next column."""
         origin = self.origin
         if times.dtype.kind == "M":
-            origin = times.iloc[0] if origin is None and not self.running else origin
+            if origin is None and not self.running:
+                origin = times.iloc[0]
             times = _since(origin, times)
         if times.dtype.kind == "m":
             # After durations, a later file's 0:30:00 is a duration too, though it looks like a time of day.
@@ -37,7 +39,7 @@ class Clock:
             warn(f"The plant has no time_unit, so the times of {times.name!r} are counted in {unit}.")
         wanted = self.unit or unit
         elapsed = convert(times.to_numpy(), unit or wanted, wanted, "time")
-        return pd.Series(elapsed, times.index), replace(self, unit=wanted, origin=origin, running=True)
+        return elapsed, replace(self, unit=wanted, origin=origin, running=True)
 
 
 def _since(origin: pd.Timestamp | None, stamps: pd.Series) -> pd.Series:

@@ -1,12 +1,13 @@
 """The columns that a verb needs, as numbers in the units of its variables."""
 
 import contextlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError, listing, nearest_name, warn
 from .cells import as_numbers, as_times
 from .clock import Clock
@@ -16,7 +17,7 @@ from .places import LINE, first_cell, row_place, source_of
 from .reader import Source, read_cells
 from .units import convert
 
-__all__ = ["Columns", "Source", "read_columns"]
+__all__ = ["Columns", "Source", "no_column", "read_columns"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,10 @@ class Columns:
     @property
     def source(self) -> str:
         return source_of(self.table)
+
+    @property
+    def all_headers(self) -> list[str]:
+        return [*self.headers.values(), *self.unused]
 
     def place(self, name: str, position: int | None = None) -> str:
         """The column of ``name``, or its cell in the row at ``position``, for the start of a message."""
@@ -76,22 +81,32 @@ def read_columns(
 
     numbers = {}
     for name, header in headers.items():
-        unit = "" if header == name else split_header(header)[1]
-        values = as_times(cells, header, options) if name in times else as_numbers(cells[header], options)
-        with _about_column(cells, header):
-            if name in times:
-                elapsed, clock = clock.read(values, unit)
-                numbers[name] = elapsed.to_numpy()
-            else:
-                numbers[name] = convert(values.to_numpy(), unit or units[name], units[name] or unit, name)
-        if name in required and values.isna().all():
+        stated = _stated_unit(name, header)
+        if name in times:
+            written = as_times(cells, header, options)
+            with _about_column(cells, header):
+                numbers[name], clock = clock.read(written, stated)
+            if ordered:
+                _refuse_backwards(numbers[name], cells[header])
+        else:
+            values = as_numbers(cells[header], options).to_numpy()
+            with _about_column(cells, header):
+                numbers[name] = convert(values, stated or units[name], units[name] or stated, name)
+        if name in required and np.isnan(numbers[name]).all():
             raise InputError(f"{source_of(cells)}, column {header!r} holds no values.")
-        if name in times and ordered:
-            _refuse_backwards(numbers[name], cells[header])
     _warn_of_unconverted({name: h for name, h in headers.items() if units.get(name) == ""}, cells)
     table = pd.DataFrame(numbers, cells.index)
     table.attrs = {"source": source_of(cells)}
     return Columns(table, headers, [h for h in cells.columns if h not in headers.values()], clock)
+
+
+def no_column(name: str, header: str, source: str, present: Iterable[str], free: Iterable[str]) -> InputError:
+    """The error for a ``header`` that is not ``present``. It suggests the nearest that is still ``free``."""
+    nearest = nearest_name(header, free) or "its header"
+    return InputError(
+        f"There is no column {header!r} in {source}. The columns are: {listing(present)}. "
+        f"Name the right one with columns={{{name!r}: {nearest!r}}}."
+    )
 
 
 def _with_index_as_column(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
@@ -110,23 +125,25 @@ def _with_index_as_column(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataF
     return with_index
 
 
+def _stated_unit(name: str, header: str) -> str:
+    """The ending of a variable's own name, as in ``time_h``, is not a unit."""
+    return "" if header == name else split_header(header)[1]
+
+
 def _one_each(
     found: Mapping[str, list[str]], needed: Collection[str], chosen: Mapping[str, str], cells: pd.DataFrame
 ) -> dict[str, str]:
     for name, candidates in found.items():
         header = chosen.get(name, name)
         twins = [h for h in cells.columns if folded(h).startswith(folded(header) + "#")]
-        if len(several := candidates or twins) > 1:
+        several = candidates or twins
+        if len(several) > 1:
             raise InputError(
                 f"{source_of(cells)} has several columns that could be {name}: {listing(several)}. "
                 f"Choose one with columns={{{name!r}: {several[0]!r}}}."
             )
         if not candidates and name in needed:
-            nearest = nearest_name(header, cells.columns) or "its header"
-            raise InputError(
-                f"There is no column {header!r} in {source_of(cells)}. The columns are: "
-                f"{listing(cells.columns)}. Name the right one with columns={{{name!r}: {nearest!r}}}."
-            )
+            raise no_column(name, header, source_of(cells), cells.columns, cells.columns)
     return {name: candidates[0] for name, candidates in found.items() if candidates}
 
 
@@ -135,12 +152,13 @@ def _about_column(cells: pd.DataFrame, header: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        remedy = " If the header misleads, " + settled_by(f"units={{{header!r}: ...}}")
-        has_unit = bool(split_header(header)[1])
-        raise InputError(f"{source_of(cells)}, column {header!r}: {error}{remedy * has_unit}") from None
+        message = f"{source_of(cells)}, column {header!r}: {error}"
+        if split_header(header)[1]:
+            message += " If the header misleads, " + settled_by(f"units={{{header!r}: ...}}")
+        raise InputError(message) from None
 
 
-def _refuse_backwards(times: np.ndarray, written: pd.Series) -> None:
+def _refuse_backwards(times: Array, written: pd.Series) -> None:
     backwards = np.diff(times, prepend=times[0]) < 0
     if backwards.any():
         raise InputError(
@@ -151,9 +169,7 @@ def _refuse_backwards(times: np.ndarray, written: pd.Series) -> None:
 
 def _warn_of_unconverted(headers: Mapping[str, str], cells: pd.DataFrame) -> None:
     """Only the author of a model knows whether its T without a unit is in kelvin."""
-    stated = {
-        name: h for name, h in headers.items() if h != name and split_header(h)[1] not in ("", "-", "1")
-    }
+    stated = {name: h for name, h in headers.items() if _stated_unit(name, h) not in ("", "-", "1")}
     if stated:
         warn(
             f"The numbers under {listing(stated.values())} in {source_of(cells)} are taken as they stand, "

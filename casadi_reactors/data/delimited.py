@@ -29,6 +29,8 @@ _SEPARATORS = (";", "\t", "|", ",", SPACES)
 _CHARACTERS_INSPECTED = 2_000_000
 _SPARE_COLUMNS = 4
 _SPACE_IN_TIMESTAMP = re.compile(r"([-/.]\d{2,4}) (?=\d\d?:\d\d)")
+_LEADING_MARK = re.compile(r"^\s*(#|%|\w+:\s)")
+_WORD_AND_UNIT = re.compile(r'"[^"]*"|\[.*?\]|\(.*?\)|[^\s\[(]+(?: ?\[.*?\]| ?\(.*?\))?')
 
 
 def read_delimited(text: str, source: str, options: Options) -> pd.DataFrame:
@@ -61,7 +63,8 @@ def _decimal_mark(rows: Sequence[Row], separator: str, body: str) -> str | None:
     """The mark that the first rows show. Where a comma is likely but not shown, 1.234 may mean 1234."""
     if proven := proven_marks(cell for row in rows for cell in row):
         return "," if proven == {","} else "."
-    return None if separator == ";" or (separator != "," and "," in body) else "."
+    comma_is_likely = separator == ";" or (separator != "," and "," in body)
+    return None if comma_is_likely else "."
 
 
 def _find_separator(lines: Sequence[str], source: str, options: Options) -> tuple[str, list[Row], Layout]:
@@ -89,23 +92,28 @@ def _split(lines: Sequence[str], separator: str) -> list[Row]:
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
-            rows += [[""]] * (reader.line_num - len(rows) - 1) + [[cell.strip() for cell in row] or [""]]
+            rows += [[""]] * (reader.line_num - len(rows) - 1)
+            rows.append([cell.strip() for cell in row] or [""])
     except csv.Error:
         return []
     return rows
 
 
 def _split_at_spaces(lines: Sequence[str]) -> list[Row]:
-    """Headers may hold single spaces, if wider ones set them apart or a unit in brackets follows."""
     rows: list[Row] = [_SPACE_IN_TIMESTAMP.sub(r"\1T", line).split() or [""] for line in lines]
     width = next((len(row) for row in rows[::-1] if value_positions(row)), 0)
     for position, line in enumerate(lines):
         if len(value_positions(rows[position])) < len(rows[position]) and line.strip():
-            line = re.sub(r"^\s*(#|%|\w+:\s)", "", line).strip()
-            words = re.findall(r'"[^"]*"|\[.*?\]|\(.*?\)|[^\s\[(]+(?: ?\[.*?\]| ?\(.*?\))?', line)
-            spaced = re.split(r"\s{2,}", line)
-            rows[position] = [cell.strip('"') for cell in (spaced if len(spaced) == width else words)] or [""]
+            rows[position] = _split_heading(line, width)
     return rows
+
+
+def _split_heading(line: str, width: int) -> Row:
+    """Headers may hold single spaces, if wider ones set ``width`` of them apart or a unit follows."""
+    line = _LEADING_MARK.sub("", line).strip()
+    spaced = re.split(r"\s{2,}", line)
+    cells = spaced if len(spaced) == width else _WORD_AND_UNIT.findall(line)
+    return [cell.strip('"') for cell in cells] or [""]
 
 
 def _parse(body: str, separator: str, width: int, decimal: str | None) -> pd.DataFrame:

@@ -88,21 +88,21 @@ def assign(
 
     Letter case is ignored only where that cannot confuse two of the ``variables``, such as Q and q.
     """
+    known = {*variables, *names}
     found = {name: matches(chosen[name], headers) for name in names if name in chosen}
 
     def free() -> list[str]:
-        return [h for h in headers if not any(h in taken for taken in found.values())]
+        return [header for header in headers if not any(header in taken for taken in found.values())]
 
-    known = {*variables, *names}
-    for name in names:
-        if name not in chosen:
-            found[name] = exact_matches(name, [h for h in free() if h == name or h not in known])
-    unclaimed = [h for h in free() if h not in known and split_header(h)[0] not in known]
-    if "time" in names and "time" not in chosen and not found["time"]:
-        found["time"] = time_matches(unclaimed)
-    for name in names:
-        if not found[name] and name not in chosen:
-            twins = [other for other in known if folded(other) == folded(name)]
-            candidates = [h for h in free() if h in unclaimed]
-            found[name] = loose_matches(name, candidates) if len(twins) == 1 else []
+    def nobodys() -> list[str]:
+        return [header for header in free() if known.isdisjoint([header, split_header(header)[0]])]
+
+    others = [name for name in names if name not in chosen]
+    for name in others:
+        found[name] = exact_matches(name, [h for h in free() if h == name or h not in known])
+    if "time" in others and not found["time"]:
+        found["time"] = time_matches(nobodys())
+    for name in others:
+        if not found[name] and not any(folded(other) == folded(name) for other in known - {name}):
+            found[name] = loose_matches(name, nobodys())
     return {name: found[name] for name in names}

@@ -13,21 +13,10 @@ from .units import label
 MOST_CELLS = 200_000_000
 
 _USUAL_HEADERS = {
-    "tag": (
-        "tagname",
-        "tag",
-        "tagid",
-        "pointname",
-        "point",
-        "variable",
-        "signal",
-        "channel",
-        "sensor",
-        "name",
-    ),
-    "value": ("value", "vvalue", "val", "reading"),
-    "unit": ("unit", "units", "engunits", "uom"),
-    "quality": ("qualitystring", "quality", "status"),
+    "tag": "tagname tag tagid pointname point variable signal channel sensor name",
+    "value": "value vvalue val reading",
+    "unit": "unit units engunits uom",
+    "quality": "qualitystring quality status",
 }
 
 
@@ -35,8 +24,11 @@ def by_tag(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     """An export as one row for each time and one column for each tag. Any other table is left as it is."""
     may_hold_tags = options.historian or any(dtype.kind == "O" for dtype in table.dtypes)
     roles = _roles(table, options) if may_hold_tags else {}
-    if not roles:
-        return table
+    return _spread(table, roles, options) if roles else table
+
+
+def _spread(table: pd.DataFrame, roles: dict[str, str], options: Options) -> pd.DataFrame:
+    """Each new row is indexed by the first line that has its time."""
     written = table[roles["tag"]]
     if (untagged := written.isna()).any():
         raise InputError(f"{row_place(table, untagged.idxmax())}: the row has no tag.")
@@ -53,15 +45,20 @@ def by_tag(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     wide, lines_of_text = {roles["time"]: times}, {}
     for code, positions in pd.Series(columns).groupby(columns).indices.items():
         header = label(tags[code], _unit(table, positions, roles))
-        cells = values.iloc[positions].dropna()
-        at_times = cells.set_axis(rows[positions][values.iloc[positions].notna()])
-        wide[header] = at_times.groupby(level=0).first().reindex(range(len(times))).infer_objects().array
+        cells = values.iloc[positions]
+        by_row = cells.groupby(rows[positions]).first()
+        wide[header] = by_row.reindex(range(len(times))).infer_objects().array
         if cells.dtype == object:
-            text = cells[cells.map(type).eq(str)].drop_duplicates().head(10)
-            lines_of_text[header] = dict(zip(text, text.index, strict=True))
+            lines_of_text[header] = _lines_of_text(cells)
     result = pd.DataFrame(wide, table.index[np.unique(rows, return_index=True)[1]])
     result.attrs = {**table.attrs, "lines_of_text": lines_of_text}
     return result
+
+
+def _lines_of_text(cells: pd.Series) -> dict[str, int]:
+    """Where the first few cells that are not numbers stood, for the message that refuses one."""
+    text = cells[cells.map(type).eq(str)].drop_duplicates().head(10)
+    return dict(zip(text, text.index, strict=True))
 
 
 def _roles(table: pd.DataFrame, options: Options) -> dict[str, str]:
@@ -69,7 +66,7 @@ def _roles(table: pd.DataFrame, options: Options) -> dict[str, str]:
     headers = list(table.columns)
     found = {"time": time_matches(headers)}
     for role, names in _USUAL_HEADERS.items():
-        found[role] = [header for name in names for header in loose_matches(name, headers)]
+        found[role] = [header for name in names.split() for header in loose_matches(name, headers)]
     for role, header in options.historian.items():
         if role not in found:
             raise unknown_name(role, found, "key of historian called")

@@ -65,7 +65,8 @@ def value_positions(row: Row) -> tuple[int, ...]:
 
 def _with_unit(name: str, unit: str) -> str:
     stated = split_header(name)[1]
-    return name if not name or (stated and unit in (stated, "-")) else label(name, unit)
+    is_repeated = stated and unit in (stated, "-")
+    return label(name, unit) if name and not is_repeated else name
 
 
 def _text_positions(row: Row) -> set[int]:
@@ -96,11 +97,11 @@ def _belongs_to_header(row: Row, header: Row) -> bool:
 
 
 def _is_units_row(row: Row) -> bool:
+    """At least half of it looks like units, and its only number is the unit 1."""
+    if any(row[position] != "1" for position in value_positions(row)) or not _text_positions(row):
+        return False
     cells = [cell for cell in row if cell]
-    has_values = any(row[i] != "1" for i in value_positions(row))
-    return (
-        not has_values and bool(_text_positions(row)) and 2 * sum(map(looks_like_unit, cells)) >= len(cells)
-    )
+    return 2 * sum(map(looks_like_unit, cells)) >= len(cells)
 
 
 def data_rows(body: pd.DataFrame, headers: Sequence[str]) -> pd.DataFrame:
@@ -135,9 +136,8 @@ def _without_closing_notes(body: pd.DataFrame) -> pd.DataFrame:
 
 
 def _is_closing_note(row: Row) -> bool:
-    return bool(_SUMMARY.fullmatch(row[0])) or (
-        len(row) > 1 and not any(row[1:]) and not value_positions(row)
-    )
+    is_lone_text = len(row) > 1 and not any(row[1:]) and not value_positions(row)
+    return is_lone_text or bool(_SUMMARY.fullmatch(row[0]))
 
 
 def refuse_surplus(body: pd.DataFrame, width: int) -> None:

@@ -60,14 +60,7 @@ def read_numbers(column: pd.Series, options: Options) -> pd.Series:
     # A log repeats its values, so each is read once.
     codes, distinct = pd.factorize(column.astype(object))
     cells = pd.Series(distinct, dtype=object)
-    is_text = cells.map(type).eq(str)
-    unit = split_header(str(column.name))[1]
-    text = (
-        cells[is_text]
-        .str.removesuffix(unit if unit != "1" else "")
-        .str.rstrip()
-        .str.translate(_PLAIN_CHARACTERS)
-    )
+    text = _plain(cells[cells.map(type).eq(str)], unit=split_header(str(column.name))[1])
     numbers = cells.map(lambda cell: cell if isinstance(cell, int | float | np.number) else np.nan)
     numbers = numbers.astype(float)
     for mark, written in _by_mark(text, column, options).items():
@@ -75,6 +68,11 @@ def read_numbers(column: pd.Series, options: Options) -> pd.Series:
         numbers[written.index] = digits.astype(float)
     values = np.append(numbers.to_numpy(), np.nan)[codes]
     return pd.Series(values, column.index, name=column.name)
+
+
+def _plain(text: pd.Series, unit: str) -> pd.Series:
+    """In ASCII, and without the column's ``unit``, which people repeat in its cells."""
+    return text.str.removesuffix("" if unit == "1" else unit).str.rstrip().str.translate(_PLAIN_CHARACTERS)
 
 
 def _by_mark(text: pd.Series, column: pd.Series, options: Options) -> dict[str, pd.Series]:
@@ -90,14 +88,18 @@ def _by_mark(text: pd.Series, column: pd.Series, options: Options) -> dict[str, 
 
     doubtful = text[text.str.fullmatch(_EITHER_WAY)]
     if trusted:
+        # Beside 1.5, the cell 1.234 is plain. 1,234 is so only if another, like 1,234.5, shows groups.
         shows_groups = text[certain[mark]].str.contains(other, regex=False).any()
         doubtful = doubtful[doubtful.str.contains(other, regex=False) & (not shows_groups)]
     if len(doubtful):
-        written = doubtful.iloc[0]
-        holds_it = column.astype(str).str.contains(written.lstrip("+-"), regex=False)
-        raise InputError(
-            f"{first_cell(column, holds_it)} is ambiguous: it may be "
-            f"{written.replace(',', '.')} or {re.sub('[.,]', '', written)}. To name the decimal mark, "
-            + settled_by("decimal=',' or decimal='.'")
-        )
+        raise _ambiguous(doubtful.iloc[0], column)
     return {mark: text[fits[mark]], other: text[certain[other]]}
+
+
+def _ambiguous(written: str, column: pd.Series) -> InputError:
+    holds_it = column.astype(str).str.contains(written.lstrip("+-"), regex=False)
+    return InputError(
+        f"{first_cell(column, holds_it)} is ambiguous: it may be "
+        f"{written.replace(',', '.')} or {re.sub('[.,]', '', written)}. To name the decimal mark, "
+        + settled_by("decimal=',' or decimal='.'")
+    )

@@ -55,7 +55,9 @@ def read_timestamps(column: pd.Series, day_first: bool | None) -> pd.Series:
     parts = _taken_apart(text)
     if parts["date"].isna().all():
         return _without_date(parts, column)
-    days = {date: _day(date, first) for date, first in _day_orders(parts["date"], column, day_first).items()}
+    if day_first is None:
+        day_first = _shows_day_first(parts["date"], column)
+    days = {date: _day(date, day_first) for date in parts["date"].dropna().unique()}
     times = _since_midnight(parts).fillna(pd.Timedelta(0))
     stamps = pd.to_datetime(parts["date"].map(days)) + times.where(times <= DAY)
     if parts["zone"].notna().any():
@@ -119,18 +121,17 @@ def _without_date(parts: pd.DataFrame, column: pd.Series) -> pd.Series:
     return (times if is_duration else UNDATED + times).rename(column.name)
 
 
-def _day_orders(dates: pd.Series, column: pd.Series, day_first: bool | None) -> dict[str, bool]:
-    """For each distinct date, whether its day comes before its month."""
-    fields = {date: _DAY_AND_MONTH.search(date) for date in dates.dropna().unique()}
-    found = [match for match in fields.values() if match]
-    if day_first is None and found:
-        day_first = any(int(match[1]) > 12 or match[2] == "." for match in found)
-        if not day_first and all(int(match[3]) <= 12 for match in found):
-            raise InputError(
-                f"{first_cell(column, dates.eq(found[0].string))} is ambiguous: the day or the month may "
-                "come first. To say which, " + settled_by("day_first=True or day_first=False")
-            )
-    return {date: bool(match and day_first) for date, match in fields.items()}
+def _shows_day_first(dates: pd.Series, column: pd.Series) -> bool:
+    """A number above 12 is a day, and so is the first in a date with points."""
+    found = list(filter(None, map(_DAY_AND_MONTH.search, dates.dropna().unique())))
+    if any(int(match[1]) > 12 or match[2] == "." for match in found):
+        return True
+    if found and all(int(match[3]) <= 12 for match in found):
+        raise InputError(
+            f"{first_cell(column, dates.eq(found[0].string))} is ambiguous: the day or the month may "
+            "come first. To say which, " + settled_by("day_first=True or day_first=False")
+        )
+    return False
 
 
 def _day(date: str, day_first: bool) -> pd.Timestamp:

@@ -2,14 +2,16 @@
 
 import io
 import zipfile
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, unknown_name
+from ..errors import InputError, listing, unknown_name, warn
+from .error_cells import error_cells
 from .layout import ROWS_INSPECTED, Layout, data_rows, find_layout, no_table
-from .numbers import proven_marks, without_gaps
+from .numbers import GAPS, proven_marks, without_gaps
 from .options import Options, settled_by
 from .places import LINE
 
@@ -40,15 +42,33 @@ def read_workbook(content: bytes, source: str, options: Options, most_bytes: int
             f"{source} has tables on several sheets: {listing(layouts)}. To choose one, "
             + settled_by(f"sheet={name!r}")
         )
-    rows, start = sheets[name], layouts[name].start
-    body = pd.DataFrame(rows[start:], pd.Index(np.arange(start, len(rows)) + 1, name=LINE), dtype=object)
-    body = body.apply(without_gaps, missing=options.missing) if len(body) else body
-    typed = (cell for row in rows[start : start + ROWS_INSPECTED] for cell in row if isinstance(cell, str))
-    body.attrs = {
-        "source": f"{source}, sheet {name!r}",
-        "decimal": "," if proven_marks(typed) == {","} else ".",
+    source = f"{source}, sheet {name!r}"
+    _warn_of_errors(error_cells(content, name, first_row=layouts[name].start + 1), source, options.missing)
+    return _table(sheets[name], layouts[name], source, options.missing)
+
+
+def _table(rows: Cells, layout: Layout, source: str, missing: Sequence[str]) -> pd.DataFrame:
+    lines = pd.Index(np.arange(layout.start, len(rows)) + 1, name=LINE)
+    rows = rows[layout.start :]
+    body = pd.DataFrame(rows, lines, dtype=object)
+    if rows:
+        body = body.apply(without_gaps, missing=missing)
+    texts = (cell for row in rows[:ROWS_INSPECTED] for cell in row if isinstance(cell, str))
+    body.attrs = {"source": source, "decimal": "," if proven_marks(texts) == {","} else "."}
+    return data_rows(body, layout.headers)
+
+
+def _warn_of_errors(errors: Mapping[str, str], source: str, missing: Sequence[str]) -> None:
+    """#N/A is how a spreadsheet writes a gap on purpose."""
+    failed = {
+        cell: text for cell, text in errors.items() if text.casefold() not in GAPS and text not in missing
     }
-    return data_rows(body, layouts[name].headers)
+    if failed:
+        cells = listing(f"{cell} ({text})" for cell, text in failed.items())
+        warn(
+            f"{source}: cells whose formula failed are read as gaps: {cells}. If that is meant, "
+            + settled_by(f"missing={sorted(set(failed.values()))}")
+        )
 
 
 def _refuse_large(content: bytes, source: str, most_bytes: int) -> None:

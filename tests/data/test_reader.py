@@ -80,10 +80,11 @@ def test_encodings(tmp_path, encoding):
     np.testing.assert_allclose(numbers(saved(tmp_path, CLEAN.replace("degC", "°C"), encoding)), EXPECTED)
 
 
-@pytest.mark.parametrize("encoding", [None, "cp1251"])
-def test_a_cyrillic_code_page(tmp_path, encoding):
+def test_a_cyrillic_code_page(tmp_path):
     path = saved(tmp_path, "Время;Температура реактора\n0;1,5\n", "cp1251")
-    assert list(read_table(path, encoding=encoding)) == ["Время", "Температура реактора"]
+    with pytest.warns(UserWarning, match="guessed to be cp1251"):
+        guessed = read_table(path)
+    assert list(guessed) == list(read_table(path, encoding="cp1251")) == ["Время", "Температура реактора"]
 
 
 def test_numbers_keep_every_digit(tmp_path):
@@ -202,6 +203,25 @@ def test_a_workbook_with_notes_titles_and_typed_cells(tmp_path, times):
     table = numbers(workbook(tmp_path, Notes=[["by Ann"]], Log=rows + [[None, *row] for row in cells]))
     np.testing.assert_allclose(table, EXPECTED)
     assert list(table.index) == [5, 6, 7]
+
+
+def test_a_guessed_encoding_and_a_stray_byte_are_reported(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_bytes("时间,温度\n1,2\n".encode("gbk"))
+    with pytest.warns(UserWarning, match="encoding="):
+        read_table(path)
+    assert list(read_table(path, encoding="gbk")) == ["时间", "温度"]
+    path.write_bytes("Größe,note\n1,a\n2,b".encode() + b"\xff\n")
+    with pytest.warns(UserWarning, match="seems to be UTF-8, but bytes in line 3"):
+        assert read_table(path)["Größe"].tolist() == [1, 2]
+
+
+def test_failed_formulas_are_gaps_that_are_named(tmp_path):
+    rows = [["#REF!"], ["x", "y"], [1, "#DIV/0!"], [2, "#N/A"], [3, 4.0], [4, 5.0], [5, 6.0]]
+    path = workbook(tmp_path, Notes=[["#NAME?"]], Log=rows)
+    with pytest.warns(UserWarning, match=r"sheet 'Log'.* gaps: B3 \(#DIV/0!\)\. "):
+        np.testing.assert_array_equal(read_table(path)["y"], [np.nan, np.nan, 4, 5, 6])
+    assert read_table(path, missing=["#DIV/0!"])["y"].count() == 3
 
 
 def test_one_of_several_sheets_must_be_chosen(tmp_path):
