@@ -11,17 +11,19 @@ from ..errors import InputError, listing, unknown_name, warn
 from ..interrupts import interruptible
 from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES
-from .diagnostics import remarks_on, warnings_about
-from .experiments import Initial
-from .failure import require_converged
+from .binding import Initial
 from .misfit import Kind, Sigma, read_misfit
-from .origin import search_from_likely_start
 from .problem import FitProblem
-from .request import read_experiments
-from .result import Fit
-from .robust import Loss, reweighted
-from .search import find_minimum
-from .uncertainty import Uncertainty, degrees_of_freedom, plain_uncertainty
+from .report.notes import remarks_on, warnings_about
+from .report.result import Fit
+from .report.uncertainty import Uncertainty, degrees_of_freedom, plain_uncertainty
+from .request import experiments_from, read_tables
+from .search.failure import require_converged
+from .search.origin import search_from_likely_start
+from .search.robust import Loss, reweighted
+from .search.strategy import find_minimum
+
+_MOST_STARTS = 1000
 
 
 @interruptible
@@ -36,7 +38,7 @@ def fit(
     residuals: Kind = "absolute",
     loss: Loss = "squares",
     initial: Initial | Sequence[Initial] | None = None,
-    start: Quantity | Sequence[Quantity] | None = None,
+    initial_time: Quantity | Sequence[Quantity] | None = None,
     starts: int | None = None,
     seed: int = 0,
 ) -> Fit:
@@ -67,8 +69,8 @@ def fit(
         loss: ``"huber"`` limits the pull of outliers, and ``"cauchy"`` all but ignores them.
         initial: Values that replace the plant's, or a list of them by experiment. ``"first"`` is the
             variable's first value in the data, and ``"first T"`` is that of T.
-        start: The time at which the initial state holds, or ``"first"`` for the first row, or a list by
-            experiment. By default it is zero or the first row, whichever suits the data; a note says which.
+        initial_time: When those values hold, or ``"first"`` for the first row, or a list by experiment.
+            By default it is zero or the first row, whichever suits the data; a note says which.
         starts: How many descents to make. By default, as many as the results call for, up to 16.
         seed: Of the further starts.
 
@@ -77,30 +79,29 @@ def fit(
     """
     if loss not in get_args(Loss):
         raise unknown_name(loss, get_args(Loss), "loss")
-    if starts is not None and not 1 <= starts <= 1000:
-        raise InputError(f"starts must lie between 1 and 1000, not {starts}.")
+    if starts is not None and not 1 <= starts <= _MOST_STARTS:
+        raise InputError(f"starts must lie between 1 and {_MOST_STARTS}, not {starts}.")
     estimated = plant.require(estimate, "state", *GIVEN_ROLES, purpose="estimated")
-    layout, experiments = read_experiments(plant, data, estimated, measured, columns or {}, initial, start)
-    channels = [*layout.measured, *layout.derived]
-    problem = FitProblem(
-        experiments, estimated, channels, read_misfit(plant, experiments, channels, residuals, sigma)
-    )
+    binding, tables = read_tables(plant, data, estimated, measured, columns or {})
+    experiments = experiments_from(binding, tables, initial, initial_time)
+    misfit = read_misfit(plant, experiments, binding.channels, residuals, sigma)
+    problem = FitProblem(experiments, estimated, binding.channels, misfit)
     _require_enough_data(problem)
 
     find = partial(find_minimum, starts=starts, seed=seed)
-    search, notes = search_from_likely_start(problem, find) if start is None else (find(problem), [])
+    search, notes = search_from_likely_start(problem, find) if initial_time is None else (find(problem), [])
     minimum = require_converged(search.problem, search.best)
-    uncertainty = plain_uncertainty(minimum.model)
-    if loss != "squares":
-        robust = reweighted(minimum, loss)
-        minimum = require_converged(search.problem, robust.minimum)
-        uncertainty = Uncertainty(minimum.model, robust.variance, degrees_of_freedom(minimum.model))
+    if loss == "squares":
+        uncertainty = plain_uncertainty(minimum.model)
+    else:
+        minimum, variance = reweighted(minimum, loss)
+        uncertainty = Uncertainty(minimum.model, variance, degrees_of_freedom(minimum.model))
 
     alarms = list(warnings_about(minimum.model))
     for alarm in alarms:
         warn(alarm)
-    notes = [*alarms, *remarks_on(minimum.model, uncertainty.stderr, search.twins()), *notes]
-    return Fit(layout, search.problem, minimum, uncertainty, loss, len(search.found), tuple(notes))
+    notes = [*alarms, *remarks_on(uncertainty, search.twins()), *notes]
+    return Fit(binding, search.problem, minimum, uncertainty, loss, len(search.found), tuple(notes))
 
 
 def _require_enough_data(problem: FitProblem) -> None:
@@ -108,8 +109,8 @@ def _require_enough_data(problem: FitProblem) -> None:
         raise InputError(
             f"estimate is empty. The parameters are: {listing(problem.plant.names('parameter'))}."
         )
-    for channel in compress(problem.channels, problem.counts == 0):
-        raise InputError(f"No measurement of {channel} is left in the rows that can be used.")
+    if unmeasured := list(compress(problem.channels, problem.counts == 0)):
+        raise InputError(f"No measurement of {listing(unmeasured)} is left in the rows that can be used.")
     count, unknowns = len(problem.misfit.measured), len(problem.names)
     if count < unknowns:
         sources = listing(experiment.columns.source for experiment in problem.experiments)

@@ -13,7 +13,13 @@ _NOISE_MARGIN = 100.0
 
 
 class LinearModel:
-    """The singular value decomposition of the Jacobian, whose columns are first scaled to unit length."""
+    """The singular value decomposition of the Jacobian, whose columns are first scaled to unit length.
+
+    Attributes:
+        felt: Whether each unknown has any effect on the residuals.
+        lengths: By which each column was divided.
+        sizes: That of each value; near zero, that at which it would matter.
+    """
 
     def __init__(self, problem: FitProblem, trial: Trial) -> None:
         self.problem, self.trial = problem, trial
@@ -24,34 +30,38 @@ class LinearModel:
         self.lengths: Array = np.where(self.felt, lengths, 1 / largest)
         needed = np.sqrt(trial.sse) / self.lengths
         self.sizes: Array = np.where(self.felt, np.clip(needed, np.abs(trial.values), largest), largest)
-        """That of each value; near zero, that at which it would matter."""
 
         scaled = trial.jacobian * (self.felt / self.lengths)
         left, self.singular_values, self._right = np.linalg.svd(scaled, full_matrices=False)
         self.rank = int((self.singular_values > problem.rank_tolerance * self.singular_values[0]).sum())
+        # The residuals and the scaled Jacobian, in the directions that the unknowns can act on.
         self._reachable = left[:, : self.rank].T @ trial.residuals
+        self._effects = self.singular_values[: self.rank, None] * self._right[: self.rank]
 
     def step(self, box: Box, reach: float = np.inf) -> tuple[Array, float]:
         """Where Gauss-Newton leads within ``box`` and ``reach`` sizes, and the SSE it expects to gain."""
         values, room = self.trial.values, reach * (self.sizes + np.finfo(float).tiny)
         lower = np.maximum(box.lower - values, -room) * self.lengths
         upper = np.minimum(box.upper - values, room) * self.lengths
-        matrix = self.singular_values[: self.rank, None] * self._right[: self.rank]
         moves = -self._right[: self.rank].T @ (self._reachable / self.singular_values[: self.rank])
         if ((moves < lower) | (moves > upper)).any():
-            from scipy.optimize import lsq_linear
-
-            free, unit = lower < upper, np.linalg.norm(self._reachable)
-            bounds = (lower[free] / unit, upper[free] / unit)
-            moves = np.zeros(len(values))
-            if free.any():
-                found = lsq_linear(matrix[:, free], -self._reachable / unit, bounds, "bvls", tol=1e-14)
-                moves[free] = unit * found.x
-        change = matrix @ moves
+            moves = self._bounded_moves(lower, upper)
+        change = self._effects @ moves
         reached = box.clip(values + moves / self.lengths)
         for bound in (box.lower, box.upper):
             reached = np.where(np.abs(reached - bound) < 1e-12 * np.abs(values - bound), bound, reached)
         return reached, float(-change @ (2 * self._reachable + change))
+
+    def _bounded_moves(self, lower: Array, upper: Array) -> Array:
+        from scipy.optimize import lsq_linear
+
+        moves, free = np.zeros(len(lower)), lower < upper
+        if free.any():
+            unit = np.linalg.norm(self._reachable)
+            bounds = (lower[free] / unit, upper[free] / unit)
+            found = lsq_linear(self._effects[:, free], -self._reachable / unit, bounds, "bvls", tol=1e-14)
+            moves[free] = unit * found.x
+        return moves
 
     def is_stationary(self, box: Box, share: float, reach: float = np.inf) -> bool:
         """Whether `step` would gain less than this ``share`` of the variance of one residual."""
@@ -65,6 +75,13 @@ class LinearModel:
     def exact(self) -> bool:
         """Whether the residuals are no more than the error of computing them."""
         return bool(self.trial.sse <= (_NOISE_MARGIN * self.problem.resolution) ** 2)
+
+    @property
+    def active(self) -> dict[int, str]:
+        """The side of each unknown that is on a bound, by its position."""
+        box, values = self.problem.box, self.trial.values
+        sides = {"lower": box.lower, "upper": box.upper}
+        return {int(slot): side for side, bound in sides.items() for slot in np.flatnonzero(values == bound)}
 
     @property
     def condition(self) -> float:
@@ -89,17 +106,15 @@ class LinearModel:
 
         if self.rank == len(among):
             return np.zeros(len(among), dtype=bool)
-        effects = self.singular_values[: self.rank, None] * self._right[: self.rank] * among
-        triangle, order = qr(effects, mode="r", pivoting=True)
+        triangle, order = qr(self._effects * among, mode="r", pivoting=True)
         independent = order[np.flatnonzero(np.abs(np.diag(triangle)) > 1e-10)]
         return ~np.isin(np.arange(len(among)), independent)
 
     @cached_property
     def spread(self) -> Array:
         """F with F Fᵀ = (JᵀJ)⁻¹, over the directions that the data determine."""
-        return np.asarray(
-            (self._right[: self.rank] / self.singular_values[: self.rank, None] / self.lengths).T
-        )
+        scaled = self._right[: self.rank] / self.singular_values[: self.rank, None]
+        return np.asarray(scaled / self.lengths).T
 
     def null_directions(self) -> Array:
         """Changes of the unknowns that leave the residuals as they are, one a row."""

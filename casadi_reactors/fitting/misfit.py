@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..data.units import Quantity, to_number
 from ..errors import InputError, listing, unknown_name, warn
 from ..model.plant import Plant
-from .experiments import Experiment
+from .experiment import Experiment
 
 Kind = Literal["absolute", "relative", "log"]
 Sigma = Quantity | Mapping[str, Quantity] | None
@@ -31,9 +31,8 @@ class Misfit:
 
     @np.errstate(all="ignore")
     def residuals(self, fitted: Array) -> Array:
-        return self.weights * (
-            np.log(fitted / self.measured) if self.kind == "log" else fitted - self.measured
-        )
+        errors = np.log(fitted / self.measured) if self.kind == "log" else fitted - self.measured
+        return self.weights * errors
 
     @np.errstate(all="ignore")
     def slopes(self, fitted: Array) -> Array:
@@ -61,9 +60,9 @@ def read_misfit(
     present = ~np.isnan(table)
     weights = np.broadcast_to(1 / _read_sigma(sigma, names, units), table.shape)[present]
     measured = table[present]
-    return Misfit(
-        kind, measured, weights / np.abs(measured) if kind == "relative" else weights, sigma is not None
-    )
+    if kind == "relative":
+        weights = weights / np.abs(measured)
+    return Misfit(kind, measured, weights, sigma_given=sigma is not None)
 
 
 def _require_usable(experiment: Experiment, names: Sequence[str], kind: Kind) -> None:
@@ -74,18 +73,18 @@ def _require_usable(experiment: Experiment, names: Sequence[str], kind: Kind) ->
         "is not positive, so it has no logarithm": (values <= 0) & (kind == "log"),
     }
     for reason, faulty in faults.items():
-        for row, channel in np.argwhere(faulty)[:1]:
-            raise InputError(
-                f"{experiment.place(names[channel], row)} {reason}. Correct it or leave it empty."
-            )
+        if faulty.any():
+            row, channel = np.argwhere(faulty)[0]
+            place = experiment.place(names[channel], row)
+            raise InputError(f"{place} {reason}. Correct it or leave it empty.")
 
 
 def _read_sigma(sigma: Sigma, names: Sequence[str], units: Sequence[str]) -> Array:
     if sigma is None:
         return np.ones(len(names))
     by_name = dict(sigma.items()) if hasattr(sigma, "items") else dict.fromkeys(names, sigma)
-    for name in by_name.keys() - set(names):
-        raise unknown_name(name, names, "measured variable")
+    if unknown := [name for name in by_name if name not in names]:
+        raise unknown_name(unknown[0], names, "measured variable")
     if lacking := [name for name in names if name not in by_name]:
         raise InputError(f"sigma gives no standard deviation for {listing(lacking)}.")
     return np.array([_deviation(by_name[name], unit, name) for name, unit in zip(names, units, strict=True)])

@@ -1,19 +1,20 @@
 """The least-squares problem of a fit: its unknowns, and the residuals and their Jacobian at given values."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..errors import InputError, SolveError
+from ..data.units import format_quantity
+from ..errors import InputError, SolveError, listing
 from ..model.plant import Plant
 from ..solvers.box import Box, bounds_of
 from ..solvers.integrators.log_integration import RTOL
 from ..solvers.integrators.sensitivity import Sensitivity
-from .experiments import Experiment
+from .experiment import Experiment
 from .misfit import Misfit
 
 _ROUNDING = 1e-15
@@ -57,25 +58,34 @@ class FitProblem:
         return bool(self.plant.equations.nx)
 
     @cached_property
-    def slots(self) -> Indices:
-        """[experiment, estimated variable]: its position among the unknowns."""
-        count = len(self.experiments)
-        own = np.isin(self.estimated, self.plant.names("state"))
-        widths = np.where(own, count, 1)
-        return np.asarray(np.cumsum(widths) - widths + np.outer(np.arange(count), own))
-
-    @cached_property
     def variables(self) -> list[str]:
         """The plant's name for each unknown."""
-        return list(map(str, np.repeat(self.estimated, np.ptp(self.slots, axis=0) + 1)))
+        states, count = self.plant.names("state"), len(self.experiments)
+        return [name for name in self.estimated for _ in range(count if name in states else 1)]
+
+    @cached_property
+    def slots(self) -> Indices:
+        """[experiment, estimated variable]: its position among the unknowns."""
+        first = np.array([self.variables.index(name) for name in self.estimated])
+        is_state = np.isin(self.estimated, self.plant.names("state"))
+        return np.asarray(first + np.outer(np.arange(len(self.experiments)), is_state))
 
     @cached_property
     def names(self) -> list[str]:
         """With several experiments, the initial state c of the second is ``c[2]``."""
         return [
-            f"{name}[{self.variables[: slot + 1].count(name)}]" if self.variables.count(name) > 1 else name
+            f"{name}[{slot - self.variables.index(name) + 1}]" if self.variables.count(name) > 1 else name
             for slot, name in enumerate(self.variables)
         ]
+
+    @property
+    def units(self) -> list[str]:
+        return [self.plant.unit_of(name) for name in self.variables]
+
+    @property
+    def logged(self) -> list[str]:
+        """What a column drives in some experiment."""
+        return list(dict.fromkeys(name for each in self.experiments for name in each.log.names))
 
     @cached_property
     def box(self) -> Box:
@@ -83,6 +93,7 @@ class FitProblem:
 
     @cached_property
     def guess(self) -> Array:
+        """What the experiments share is taken from the first."""
         values = np.zeros(len(self.names))
         for experiment, slots in reversed(list(zip(self.experiments, self.slots, strict=True))):
             values[slots] = [experiment.plant[name] for name in self.estimated]
@@ -102,11 +113,13 @@ class FitProblem:
     @property
     def rank_tolerance(self) -> float:
         """Singular values below this share of the largest are lost in the error of the slopes."""
-        return 1e-4 if self.by_differences else 1e-7 if self.dynamic else 1e-8
+        if self.by_differences:
+            return 1e-4
+        return 1e-7 if self.dynamic else 1e-8
 
     @cached_property
     def channel_of_value(self) -> Indices:
-        return np.concatenate([np.nonzero(~np.isnan(each.measured))[1] for each in self.experiments])
+        return np.concatenate([np.nonzero(each.present)[1] for each in self.experiments])
 
     @cached_property
     def counts(self) -> Indices:
@@ -122,33 +135,47 @@ class FitProblem:
             plants.append(experiment.plant.at(vector))
         return plants
 
-    def attempt(self, values: Array, rtol: float = RTOL) -> Trial | None:
+    def runs(self, values: Array) -> Iterator[tuple[Experiment, Plant]]:
+        """Each experiment with its plant at ``values``."""
+        return zip(self.experiments, self.plants(values), strict=True)
+
+    def sizes_at(self, values: Array) -> Array:
+        """The magnitudes of ``values``, kept away from zero."""
+        return np.maximum(np.abs(values), 1e-2 * self.scales)
+
+    def quote(self, values: Array) -> str:
+        pairs = zip(self.names, values, strict=True)
+        return listing(f"{name} = {format_quantity(value)}" for name, value in pairs)
+
+    def attempt(self, values: Array) -> Trial | None:
         """Single shooting: each experiment is run from its start. ``None`` if the model fails there."""
-        trial = self._shoot(values, rtol)
-        return self._differenced(trial) if trial and self.by_differences and rtol <= RTOL else trial
+        trial = self.shoot(values)
+        return self._differenced(trial) if trial and self.by_differences else trial
 
     def _differenced(self, trial: Trial) -> Trial | None:
         columns = []
-        for step in np.diag(_DIFFERENCE * np.maximum(np.abs(trial.values), 1e-2 * self.scales)):
-            ahead, behind = (self._shoot(self.box.clip(trial.values + side), RTOL) for side in (step, -step))
+        for step in np.diag(_DIFFERENCE * self.sizes_at(trial.values)):
+            ahead = self.shoot(self.box.clip(trial.values + step))
+            behind = self.shoot(self.box.clip(trial.values - step))
             if ahead is None or behind is None:
                 return None
-            columns.append(
-                (ahead.residuals - behind.residuals) / (np.sum(ahead.values - behind.values) or 1.0)
-            )
+            width = np.sum(ahead.values - behind.values) or 1.0
+            columns.append((ahead.residuals - behind.residuals) / width)
         return dataclasses.replace(trial, jacobian=np.column_stack(columns))
 
-    def _shoot(self, values: Array, rtol: float) -> Trial | None:
+    def shoot(self, values: Array, rtol: float = RTOL) -> Trial | None:
+        """As `attempt`, but always with the slopes of the equations."""
         fitted, slopes = [], []
         for experiment, slots, plant in zip(self.experiments, self.slots, self.plants(values), strict=True):
             try:
                 observed, own_slopes = self._sensitivity.along(experiment.log, plant.vector, rtol)
             except (SolveError, InputError):
                 return None
-            present = ~np.isnan(experiment.measured)
+            present = experiment.present
+            block = np.zeros((present.sum(), len(values)))
+            block[:, slots] = own_slopes[present]
             fitted.append(observed[present])
-            slopes.append(np.zeros((len(fitted[-1]), len(values))))
-            slopes[-1][:, slots] = own_slopes[present]
+            slopes.append(block)
         model = np.concatenate(fitted)
         with np.errstate(all="ignore"):
             residuals = self.misfit.residuals(model)

@@ -1,6 +1,7 @@
 """Data beside a model: residuals, profiles and bands."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,29 @@ from matplotlib.figure import Figure
 
 from .style import COLOURS, GREY, AxesLike, legend, name_axes, panels
 
+_FEW_POINTS = 20
 _MANY_POINTS = 200
 
 
 def plot_fit(
-    table: pd.DataFrame,
+    points: pd.DataFrame,
+    curves: pd.DataFrame | None,
     against: str,
     labels: Mapping[str, str],
     headings: Mapping[str, str],
-    joined: bool,
     ax: AxesLike = None,
 ) -> Figure:
-    """Two panels for each variable in ``headings``, which heads its residuals. A ``joined`` fit is a line."""
+    """Two panels for each variable in ``headings``, which heads its residuals.
+
+    The fit is drawn through ``curves`` or, without them, at each of the ``points``.
+    """
     figure, axes = panels(2 * len(headings), ax, columns=2 if len(headings) > 1 else 1)
-    several = table["experiment"].nunique() > 1
+    several = points["experiment"].nunique() > 1
+    fits = points if curves is None else curves
+    style = "+" if curves is None and against != "fitted" else "-"
     for name, values, errors in zip(headings, axes[::2], axes[1::2], strict=True):
-        for number, rows in table[table["variable"] == name].groupby("experiment"):
-            rows, colour = rows.sort_values(against, kind="stable"), COLOURS[(number - 1) % len(COLOURS)]
+        for number, rows in points[points["variable"] == name].groupby("experiment"):
+            colour = COLOURS[(number - 1) % len(COLOURS)]
             _dots(
                 values,
                 rows[against],
@@ -34,8 +41,10 @@ def plot_fit(
                 f"experiment {number}" if several else "measured",
             )
             _dots(errors, rows[against], rows["residual"], colour)
-            style = "-" if joined or against == "fitted" else "+"
-            values.plot(rows[against], rows["fitted"], style, color="black", linewidth=1, label="fitted")
+            fit = fits[(fits["variable"] == name) & (fits["experiment"] == number)]
+            fit = fit.sort_values(against, kind="stable")
+            pen: dict[str, Any] = {"color": colour} if several else {"color": "black", "label": "fitted"}
+            values.plot(fit[against], fit["fitted"], style, linewidth=1, **pen)
         errors.axhline(0, color=GREY, linewidth=0.8)
         across = f"fitted {labels[name]}" if against == "fitted" else labels[against]
         name_axes(values, across, labels[name])
@@ -61,27 +70,22 @@ def plot_profile(
     return figure
 
 
-def plot_bands(table: pd.DataFrame, against: str, labels: Mapping[str, str], ax: AxesLike = None) -> Figure:
-    """A panel for each of ``labels`` but ``against``. Extrapolated rows are dashed, in another colour."""
-    names = [name for name in labels if name != against]
+def plot_bands(
+    table: pd.DataFrame, against: str, names: Sequence[str], labels: Mapping[str, str], ax: AxesLike = None
+) -> Figure:
+    """A panel for each of ``names``. Extrapolated rows are dashed, in another colour."""
     figure, axes = panels(len(names), ax)
     table = table.sort_values(against, kind="stable")
     inside = ~table["extrapolated"]
     # The dashed part reaches to the neighbouring rows, so that the curve has no holes.
     outside = ~(inside & inside.shift(1, fill_value=True) & inside.shift(-1, fill_value=True))
     parts = ((inside, "-", COLOURS[0], "within the data"), (outside, "--", COLOURS[1], "extrapolated"))
+    marker = "." if len(table) < _FEW_POINTS else ""
     for each, name in zip(axes, names, strict=True):
         for rows, style, colour, text in parts:
             if rows.any():
                 value, lower, upper = (table[name + end].where(rows) for end in ("", "_lower", "_upper"))
-                each.plot(
-                    table[against],
-                    value,
-                    style,
-                    color=colour,
-                    label=text,
-                    marker="." if len(table) < 20 else "",
-                )
+                each.plot(table[against], value, style, color=colour, label=text, marker=marker)
                 each.fill_between(table[against], lower, upper, color=colour, alpha=0.2, linewidth=0)
         name_axes(each, labels[against], labels[name])
     legend(axes[0])

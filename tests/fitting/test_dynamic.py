@@ -117,7 +117,7 @@ def test_the_start_is_found_from_the_data(times, clock, told):
 
 def test_a_given_start_leaves_earlier_rows_out_and_says_so():
     data = series_data(np.arange(-6.0, 20, 2)).assign(time=lambda table: table["time"] + 60)
-    result = cr.fit(series(1, 1), data, RATES, start="1 h")
+    result = cr.fit(series(1, 1), data, RATES, initial_time="1 h")
     np.testing.assert_allclose(result.estimates, TRUE_RATES, rtol=1e-6)
     assert "3 rows of the data lie before the start" in repr(result)
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import casadi as ca
 import numpy as np
@@ -40,7 +41,7 @@ DATA = series_data(np.arange(0.0, 31, 2), noise=0.005)
         ({"residuals": "log", "data": series_data([0, 1, 2])}, "row 0, column 'B' is not positive"),
         ({"loss": "hubert"}, "Did you mean 'huber'"),
         ({"initial": [{}, {}]}, "2 entries, but there are 1"),
-        ({"start": 99}, "before the start"),
+        ({"initial_time": 99}, "before the start"),
         ({"measured": {"A": "2*B"}}, "must follow from the data alone"),
     ],
 )
@@ -89,6 +90,63 @@ def test_a_second_minimum_that_fits_as_well_is_named():
     result = cr.fit(plant, pd.DataFrame({"x": [1, 2, 3.0], "y": [1.1, 1.9, 3.0]}), ["b1"], starts=10)
     assert result["b1"] > 2
     assert f"Other values fit equally well: b1 = {4 - result['b1']:.4g}" in repr(result)
+
+
+def test_conditions_may_be_text_with_a_unit():
+    result = cr.fit(series(1, 1), series_data(np.arange(0.0, 31, 2)), RATES)
+    prediction = result.predict({"time": ["30 s", 10, "0.5 h"]})
+    np.testing.assert_allclose(prediction["A"], np.exp(-0.3 * np.array([0.5, 10, 30])), rtol=1e-5)
+    with pytest.raises(cr.InputError, match="time is in min, so it cannot be given in kg"):
+        result.predict({"time": "1 kg"})
+
+
+def test_curves_follow_the_model_between_sparse_samples_in_the_colour_of_their_experiment():
+    batches = [series_data([0, 2, 15, 30], A0) for A0 in (1.0, 2.0)]
+    lines = cr.fit(series(1, 1), batches, [*RATES, "A"]).plot().axes[2].lines
+    for A0, dots, curve in zip((1.0, 2.0), lines[::2], lines[1::2], strict=True):
+        assert curve.get_color() == dots.get_color()
+        assert curve.get_ydata().max() == pytest.approx(A0 / np.sqrt(3), rel=1e-4)  # the peak of B
+
+
+def test_the_curve_of_a_correlation_runs_between_its_rows():
+    data = pd.DataFrame({"x": [1, 9, 4.0], "y": [2, 6, 4.0]})
+    x, y = (
+        cr.fit(correlation(lambda x, b1: b1 * x**0.5, [1.0]), data, ["b1"]).plot().axes[0].lines[1].get_data()
+    )
+    assert len(x) > 100
+    np.testing.assert_allclose(y, 2 * np.sqrt(x))
+
+
+def test_a_loss_of_rank_is_told_as_a_change_in_the_units_of_the_estimates():
+    b = cr.PlantBuilder("wall")
+    U, A = b.parameter("U", 500.0, "W/(m^2 K)"), b.parameter("A", 2.0, "m^2")
+    b.output("Q", U * A * b.input("dT", 1.0))
+    data = pd.DataFrame({"dT": [1, 2, 3.0], "Q": [1e3, 2e3, 3e3]})
+    with pytest.warns(UserWarning, match=r"U rises by 5 W/\(m\^2 K\) while A falls by 0.02 m\^2.*fix U \* A"):
+        cr.fit(b.build(), data, ["U", "A"])
+
+
+@pytest.mark.parametrize(("pole", "told"), [(86.0, ["T = 86"]), (-110.0, [])])
+def test_a_pole_near_the_data_is_noted(pole, told):
+    b = cr.PlantBuilder("Vogel")
+    b.output("mu", ca.exp(b.parameter("b", 20.0) / (b.input("T", 125.0) - b.parameter("T0", 50.0))))
+    T = np.linspace(100, 150, 11)
+    result = cr.fit(b.build(), pd.DataFrame({"T": T, "mu": np.exp(30 / (T - pole))}), ["b", "T0"])
+    assert re.findall(r"pole near (T = \d+)", " ".join(result.notes)) == told
+
+
+def test_a_column_named_as_a_parameter_is_not_passed_over_in_silence():
+    data = line_data().assign(offset=3.0)
+    assert "columns={'offset': 'offset'}" in " ".join(cr.fit(line(offset=2.9), data, ["slope"]).notes)
+    assert not cr.fit(line(), data, ["slope"], columns={"offset": "offset"}).notes
+
+
+def test_an_experiment_that_starts_elsewhere_than_the_plant_is_noted():
+    with pytest.warns(UserWarning, match="autocorrelated"):
+        result = cr.fit(series(), [DATA, series_data(np.arange(0.0, 31, 2), A0=2.0)], RATES)
+    assert re.findall(
+        r"(\w) starts at 1, far from its first value in (table \d)", " ".join(result.notes)
+    ) == [("A", "table 2")]
 
 
 def test_results_pickle_print_plot_and_become_json():

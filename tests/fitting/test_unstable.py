@@ -12,17 +12,25 @@ from tests.fitting.models import simulated
 from tests.reference_plants import cooled_cstr
 
 
-def test_the_problem_of_bulirsch_and_bock():
-    """x = sin(πt) solves it, beside a mode that grows as exp(60 t)."""
+@pytest.mark.parametrize(
+    ("growth", "guess"),
+    [(60, 1.0), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(60, 4.0), (45, 0.5), (90, 2.0)])],
+)
+def test_the_problem_of_bulirsch_and_bock(growth, guess):
+    """x = sin(πt) solves it, beside a mode that grows as exp(growth t)."""
     b = cr.PlantBuilder("notorious")
-    x, v, t, p = b.state("x", 0.0), b.state("v", np.pi), b.state("clock", 0.0), b.parameter("p", 1.0)
+    x, v, t, p = b.state("x", 0.0), b.state("v", np.pi), b.state("clock", 0.0), b.parameter("p", guess)
     b.ode(x, v)
-    b.ode(v, 60**2 * x - (60**2 + p**2) * ca.sin(p * t))
+    b.ode(v, growth**2 * x - (growth**2 + p**2) * ca.sin(p * t))
     b.ode(t, 1)
     times = np.linspace(0, 1, 11)
     result = cr.fit(b.build(), pd.DataFrame({"time": times, "x": np.sin(np.pi * times)}), ["p"])
     assert result.method == "collocation"
     assert result["p"] == pytest.approx(np.pi, rel=1e-5)
+    drawn_times, drawn = result.plot().axes[0].lines[1].get_data()
+    np.testing.assert_allclose(drawn, np.sin(np.pi * drawn_times), atol=1e-4)
+    with pytest.warns(UserWarning, match="unstable and a prediction has no feedback"):
+        result.predict({"time": times})
 
 
 def unstable_lag(growth, gain):

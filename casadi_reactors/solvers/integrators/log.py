@@ -21,6 +21,10 @@ class Log:
     times: Array
     start: float = 0.0
 
+    @property
+    def columns(self) -> dict[str, Array]:
+        return dict(zip(self.names, self.values.T, strict=True))
+
     @cached_property
     def edges(self) -> Array:
         """The start and every later time, once."""

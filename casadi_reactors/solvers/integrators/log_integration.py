@@ -81,7 +81,9 @@ class LogIntegration:
         with guarded():
             function = self._rosenbrock(edges[1:], np.diff(jumps, append=len(edges) - 1))
             shaped = {
-                k: ca.DM(v.ravel()).reshape(function.size_in(k)) for k, v in arguments.items() if v.size
+                name: ca.DM(values.ravel()).reshape(function.size_in(name))
+                for name, values in arguments.items()
+                if values.size
             }
             try:
                 ends = function.call(shaped)
@@ -94,14 +96,13 @@ class LogIntegration:
 
         def build() -> ca.Function:
             dae = self._dae()
+            steps_a_row = max(_STEPS_A_RUN / len(grid), _LEAST_STEPS_A_ROW)
             options = {
                 "nfwd": len(self._seeds),
                 "reltol": self._rtol,
                 "abstol": TRACE * self._rtol,
                 "control_group_size": groups.tolist(),
-                "max_num_steps": int(
-                    max(_STEPS_A_RUN / len(grid), _LEAST_STEPS_A_ROW) * (RTOL / self._rtol) ** 0.25
-                ),
+                "max_num_steps": int(steps_a_row * (RTOL / self._rtol) ** 0.25),
                 "min_step_size": 1e-30,
                 "init_max_iter": 100,
                 "show_eval_warnings": False,

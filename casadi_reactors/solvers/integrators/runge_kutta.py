@@ -34,9 +34,8 @@ class RungeKutta:
         x, p, ode = dae["x"], dae["p"], dae["ode"]
         motions = ca.SX.sym("motions", x.numel(), seeds.shape[1])
         slopes = ca.mtimes(ca.jacobian(ode, x), motions) + ca.mtimes(ca.jacobian(ode, p), ca.sparsify(seeds))
-        rates = ca.Function(
-            "rates", [ca.horzcat(x, motions), dae["u"], p], [ca.cse(ca.densify(ca.horzcat(ode, slopes)))]
-        )
+        point, change = ca.vec(ca.horzcat(x, motions)), ca.vec(ca.horzcat(ode, slopes))
+        rates = ca.Function("rates", [point, dae["u"], p], [ca.cse(ca.densify(change))])
         self._steps = _step(rates).mapaccum("steps", _STEPS_A_CALL)
 
     @np.errstate(all="ignore")
@@ -100,11 +99,13 @@ def _step(rates: ca.Function) -> ca.Function:
 
     x, u, p = rates.sx_in()
     length = ca.SX.sym("length")
-    stages = ca.SX(x.numel(), 0)
-    for weights in (*RK45.A, RK45.B):
-        increment = ca.mtimes(stages, ca.DM(weights[: stages.shape[1]].tolist())) if stages.numel() else 0
-        end = ca.vec(x) + length * increment
-        stages = ca.horzcat(stages, ca.vec(rates(ca.reshape(end, *x.shape), u, p)))
-    error = length * ca.mtimes(stages, ca.DM(RK45.E.tolist()))
-    given = ca.vertcat(length, u, p)
-    return ca.Function("step", [ca.vec(x), given], [end, ca.densify(error)])
+    stages = [rates(x, u, p)]
+    for weights in (*RK45.A[1:], RK45.B):
+        end = x + length * _combined(stages, weights)
+        stages.append(rates(end, u, p))
+    error = length * _combined(stages, RK45.E)
+    return ca.Function("step", [x, ca.vertcat(length, u, p)], [end, ca.densify(error)])
+
+
+def _combined(stages: list[ca.SX], weights: Array) -> ca.SX:
+    return ca.mtimes(ca.horzcat(*stages), ca.DM(weights[: len(stages)].tolist()))

@@ -1,11 +1,11 @@
 """[fit]."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from ...data.units import Quantity
 from ...fitting.fit import fit
+from ...fitting.misfit import Kind
+from ...fitting.search.robust import Loss
 from ...model.plant import Plant
 from ...results import Result
 from ..data_source import DataSource, load_data
@@ -20,10 +20,10 @@ class Fit(VerbTable):
     measured: Names | ByName[str] | None = None
     columns: ByName[str] | None = None
     sigma: Quantity | ByName[Quantity] | None = None
-    residuals: Literal["absolute", "relative", "log"] | None = None
-    loss: Literal["squares", "huber", "cauchy"] | None = None
+    residuals: Kind | None = None
+    loss: Loss | None = None
     initial: ByName[Quantity] | list[ByName[Quantity]] | None = None
-    start: Quantity | list[Quantity] | None = None
+    initial_time: Quantity | list[Quantity] | None = None
     starts: int | None = None
     seed: int | None = Field(None, ge=0)
 

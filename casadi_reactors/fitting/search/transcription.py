@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array, flat
-from ..model.plant import Plant
-from ..model.powers import with_safe_powers
-from ..solvers.box import Box
-from ..solvers.collocation.mesh import Mesh
-from ..solvers.collocation.transcription import Collocation, sizes_of
-from ..solvers.programs.ipopt import Nlp
-from .experiments import Experiment
-from .problem import FitProblem, Trial
+from ...arrays import Array, flat
+from ...model.plant import Plant
+from ...model.powers import with_safe_powers
+from ...solvers.box import Box
+from ...solvers.collocation.mesh import Mesh
+from ...solvers.collocation.transcription import Collocation, sizes_of
+from ...solvers.programs.ipopt import Nlp
+from ..experiment import Experiment
+from ..problem import FitProblem, Trial
 
 _OPTIONS = {"ipopt.max_iter": 150, "ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-6}
 
@@ -31,7 +31,7 @@ class Transcription:
 
     def __init__(self, problem: FitProblem, meshes: Sequence[Mesh], motions: Sequence[Array]) -> None:
         """``motions`` hold (x, z) at the points of ``meshes``, and give each variable its size."""
-        self.meshes, self._problem = meshes, problem
+        self._meshes, self._problem = meshes, problem
         self._plant = with_safe_powers(problem.plant)
         self._unknowns, slack = ca.MX.sym("unknowns", len(problem.names)), ca.MX.sym("slack")
         self._motions, fitted, defects, gaps, sizes = [], [], [], [], []
@@ -51,16 +51,14 @@ class Transcription:
         variables = ca.vertcat(self._unknowns, *(motion.variables for motion in self._motions), jumps)
         measured = problem.misfit.measured
         errors = ca.log(model / measured) if problem.misfit.kind == "log" else model - measured
-        residuals, constraints = (
-            ca.vertcat(weights * errors, jumps),
-            ca.vertcat(*defects, gap - slack * jumps),
-        )
+        residuals = ca.vertcat(weights * errors, jumps)
+        constraints = ca.vertcat(*defects, gap - slack * jumps)
         given = ca.vertcat(slack, weights)
         self._sizes = np.concatenate([*sizes, np.ones(jumps.numel())])
         self._nlp = Nlp(variables, given, ca.sumsqr(residuals), constraints, _OPTIONS)
         slopes = (ca.jacobian(residuals, variables), ca.jacobian(constraints, variables))
         self._linearised = ca.Function("linearised", [variables, given], [model, residuals, *slopes])
-        self._rest = Box(*np.zeros((2, constraints.numel())))
+        self._equalities = Box(*np.zeros((2, constraints.numel())))
 
     def pack(self, values: Array, motions: Sequence[Array]) -> Array:
         """The variables, without jumps."""
@@ -74,7 +72,9 @@ class Transcription:
     def solve(self, problem: FitProblem, guess: Array, box: Box, slack: float) -> Array | None:
         """The variables at the minimum. ``problem`` may have other weights than the one transcribed."""
         bounds = Box.joined(box, Box.open(len(self._sizes)))
-        found = self._nlp.solve(guess, _given(problem, slack), bounds, self._rest, self._sizes_at(guess))
+        found = self._nlp.solve(
+            guess, _given(problem, slack), bounds, self._equalities, self._sizes_at(guess)
+        )
         return found.variables if found.converged else None
 
     def trial(self, problem: FitProblem, variables: Array, slack: float) -> Trial:
@@ -101,7 +101,7 @@ class Transcription:
 
     def _collocate(self, number: int, plant: Plant) -> tuple[Collocation, ca.MX]:
         """The motion of one experiment, and the state at which it should start."""
-        log, mesh = self._problem.experiments[number].log, self.meshes[number]
+        log, mesh = self._problem.experiments[number].log, self._meshes[number]
         vectors = ca.MX(ca.DM(log.rows(plant, mesh.edges[:-1]).T))
         for name, slot in zip(self._problem.estimated, self._problem.slots[number], strict=True):
             vectors[plant.index(name), :] = self._unknowns[int(slot)]
@@ -110,7 +110,7 @@ class Transcription:
         return Collocation(equations, mesh.lengths, given, mesh.degree), vectors[: equations.nx, 0]
 
     def _fitted(self, experiment: Experiment, mesh: Mesh, motion: Collocation) -> ca.MX:
-        rows, channels = np.nonzero(~np.isnan(experiment.measured))
+        rows, channels = np.nonzero(experiment.present)
         edges = np.searchsorted(mesh.edges, experiment.log.times[rows])
         at_edges = motion.at_edges(self._plant.equations.stack(self._problem.channels))
         return ca.vec(at_edges)[(edges * at_edges.shape[0] + channels).tolist()]

@@ -1,19 +1,18 @@
 """Fitting an unstable plant by collocation under IPOPT, on a mesh that is halved until the estimates stay.
 
-Jumps of the motion are cheap at first, which keeps it on the data however poor the guess. In the end they
-are 1e-4 of the residuals.
+The motion may jump, in the end by about 1e-4 of the residuals.
 """
 
 import numpy as np
 
-from ..arrays import Array
-from ..solvers.box import Box
-from ..solvers.collocation.mesh import Mesh
+from ...arrays import Array
+from ...solvers.box import Box
+from ...solvers.collocation.mesh import Mesh
+from ..experiment import Experiment
+from ..linear_model import LinearModel
+from ..problem import FitProblem
 from .descent import Minimum
-from .experiments import Experiment
 from .instability import growth_rates, measured_motion
-from .linear_model import LinearModel
-from .problem import FitProblem
 from .transcription import Transcription
 
 MOST_UNKNOWNS = 200_000
@@ -39,9 +38,9 @@ class Simultaneous:
         return Simultaneous, (self._meshes, self._motions)
 
     def descend(self, problem: FitProblem, start: Array, box: Box, slack: float = _SLACK) -> Minimum | None:
-        self._transcription = program = self._transcription or Transcription(
-            problem, self._meshes, self._motions
-        )
+        if self._transcription is None:
+            self._transcription = Transcription(problem, self._meshes, self._motions)
+        program = self._transcription
         variables = program.solve(problem, program.pack(start, self._motions), box, slack)
         if variables is None:
             return None
@@ -58,23 +57,33 @@ class Simultaneous:
         return Simultaneous(meshes, [old.interpolate(rows, new.times) for old, rows, new in pairs])
 
 
-def collocate(problem: FitProblem) -> Minimum | None:
-    """From the guess and the measured motion. The result is unconverged if no mesh was fine enough."""
+def collocate(problem: FitProblem, start: Array, gently: bool) -> Minimum | None:
+    """From ``start`` and the measured motion. The result is unconverged if no mesh was fine enough.
+
+    ``gently`` makes jumps cheap at first. That keeps the motion on the data however poor the start, but
+    lets a good start wander off.
+    """
     size = problem.plant.equations.nx + problem.plant.equations.nz
     most_intervals = MOST_UNKNOWNS // (size * (_DEGREE + 1))
     if 2 * sum(len(experiment.log.edges) for experiment in problem.experiments) > most_intervals:
         return None
     meshes = [_first_mesh(problem, experiment) for experiment in problem.experiments]
-    pairs = zip(problem.experiments, meshes, strict=True)
-    method = Simultaneous(meshes, [measured_motion(problem, e, e.plant, m.times)[:, :size] for e, m in pairs])
-    values = problem.guess
-    for slack in _EARLY_SLACKS:
+    motions = [
+        measured_motion(problem, experiment, experiment.plant, mesh.times)[:, :size]
+        for experiment, mesh in zip(problem.experiments, meshes, strict=True)
+    ]
+    method, values = Simultaneous(meshes, motions), start
+    for slack in _EARLY_SLACKS if gently else ():
         early = method.descend(problem, values, problem.box, slack)
         values = early.trial.values if early else values
     if (found := method.descend(problem, values, problem.box)) is None:
         return None
-    intervals = sum(mesh.intervals for mesh in meshes)
-    for _ in range(min(_MOST_HALVINGS, int(np.log2(most_intervals / intervals)))):
+    affordable = int(np.log2(most_intervals / sum(mesh.intervals for mesh in meshes)))
+    return _refined(problem, method, found, min(_MOST_HALVINGS, affordable))
+
+
+def _refined(problem: FitProblem, method: Simultaneous, found: Minimum, halvings: int) -> Minimum:
+    for _ in range(halvings):
         method = method.halved()
         if (finer := method.descend(problem, found.trial.values, problem.box)) is None:
             break
@@ -97,9 +106,7 @@ def _first_mesh(problem: FitProblem, experiment: Experiment) -> Mesh:
 def _agree(coarse: Minimum, fine: Minimum) -> bool:
     """Whether the fitted values and the estimates have both moved by a small part of their errors."""
     problem, trial = fine.model.problem, fine.trial
-    noise = max(
-        np.sqrt(trial.sse / len(trial.fitted)), 1e-5 * problem.misfit.level / np.sqrt(len(trial.fitted))
-    )
+    noise = max(np.sqrt(trial.sse), 1e-5 * problem.misfit.level) / np.sqrt(len(trial.fitted))
     errors = np.maximum(noise * np.linalg.norm(fine.model.spread, axis=1), 1e-5 * fine.model.sizes)
     settled = (np.abs(trial.values - coarse.trial.values) <= _SETTLED * errors) | fine.model.undetermined
     moves = problem.misfit.residuals(trial.fitted) - problem.misfit.residuals(coarse.trial.fitted)

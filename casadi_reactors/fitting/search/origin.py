@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..data.units import format_quantity
+from ...data.units import format_quantity
+from ..experiment import Experiment
+from ..problem import FitProblem
 from .descent import Minimum, Shooting
-from .experiments import Experiment
-from .problem import FitProblem
-from .search import Search
+from .strategy import Search
 
 _GAPS_BEFORE_FIRST_SAMPLE = 3
 _DECISIVE = 12.0  # twice the logarithm of the ratio of likelihoods
@@ -35,9 +35,10 @@ def search_from_likely_start(
 
     first = format_quantity(late[0].log.start, problem.plant.time_unit, digits=6)
     began_at_zero = chosen.problem.experiments is experiments
-    taken, remedy = ("t = 0", 'start="first"') if began_at_zero else ("that row", "start=0")
-    note = f"The first row is at t = {first}. The run starts at {taken}; {remedy} would change that."
-    return chosen, [note]
+    taken, remedy = ("t = 0", '"first"') if began_at_zero else ("that row", "0")
+    return chosen, [
+        f"The first row is at t = {first}. The run starts at {taken}; initial_time={remedy} changes that."
+    ]
 
 
 def _counts_from_zero(experiment: Experiment) -> bool:
@@ -50,8 +51,6 @@ def _is_overruled(found: Minimum, rival: FitProblem) -> bool:
     if found.model.exact:
         return False
     decisive = found.trial.sse * min(0.5, np.exp(-_DECISIVE / len(found.trial.fitted)))
-    descents = (
-        Shooting(decisive, rounds=2).descend(rival, start, rival.box)
-        for start in (found.trial.values, rival.guess)
-    )
+    shooting = Shooting(to_beat=decisive, rounds=2)
+    descents = (shooting.descend(rival, start, rival.box) for start in (found.trial.values, rival.guess))
     return any(other is not None and other.trial.sse < decisive for other in descents)

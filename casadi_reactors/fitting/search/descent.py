@@ -10,10 +10,10 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ..arrays import Array
-from ..solvers.box import Box
-from .linear_model import LinearModel
-from .problem import FitProblem, Trial
+from ...arrays import Array
+from ...solvers.box import Box
+from ..linear_model import LinearModel
+from ..problem import FitProblem, Trial
 
 _TRIALS_A_ROUND = (20, 10, 20, 20, 50, 50, 100, 100, 200, 200, 500, 500)
 # Gains in SSE, as shares of the residual variance; 1e-3 is a step of 0.03 standard errors.
@@ -36,6 +36,11 @@ class Minimum:
     def trial(self) -> Trial:
         return self.model.trial
 
+    @property
+    def collocated(self) -> bool:
+        """Whether a plain run of the plant could not hold this minimum."""
+        return not isinstance(self.method, Shooting)
+
 
 class Method(Protocol):
     @property
@@ -57,15 +62,17 @@ class Shooting:
         trial = problem.attempt(box.clip(start))
         if trial is None:
             return None
-        model, before, stalled = LinearModel(problem, trial), [np.inf, np.inf], False
+        model, stalled = LinearModel(problem, trial), False
+        last_sse = sse_before_last = np.inf
         for number, trials in enumerate(_TRIALS_A_ROUND[: self.rounds]):
-            lagging = model.trial.sse > max(self.to_beat, before[-2] / 2)
+            lagging = model.trial.sse > max(self.to_beat, sse_before_last / 2)
             if stalled or lagging or model.is_stationary(box, _ARRIVED):
                 break
-            before.append(model.trial.sse)
+            sse_before_last, last_sse = last_sse, model.trial.sse
             model = _Round(model, box, logarithmic=number % 2 == 0).run(trials)
-            stalled = model.is_negligible(before[-2] - model.trial.sse, _ARRIVED)
-        model = _finished(model, box) if model.trial.sse < self.to_beat else model
+            stalled = model.is_negligible(sse_before_last - model.trial.sse, _ARRIVED)
+        if model.trial.sse < self.to_beat:
+            model = _finished(model, box)
         # Where the Jacobian is nearly singular, a full step promises a gain that no real step delivers.
         return Minimum(model, model.is_stationary(box, _SETTLED, _NEAR if stalled else np.inf), self)
 
@@ -129,7 +136,9 @@ def _finished(model: LinearModel, box: Box) -> LinearModel:
     values, gain = model.step(box)
     for _ in range(_FINAL_STEPS):
         lands = ((values == box.lower) | (values == box.upper)) & (values != model.trial.values)
-        trial = problem.attempt(values) if gain > problem.resolution**2 or lands.any() else None
+        if gain <= problem.resolution**2 and not lands.any():
+            break
+        trial = problem.attempt(values)
         if trial is None or np.sqrt(trial.sse) > np.sqrt(model.trial.sse) + problem.resolution:
             break
         model, earlier_gain = LinearModel(problem, trial), gain

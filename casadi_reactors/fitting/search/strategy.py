@@ -4,14 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..progress import tracked
+from ...arrays import Array
+from ...progress import tracked
+from ..problem import FitProblem
+from ..quality import POOR_FIT, explains_little, is_doubtful
 from .descent import Minimum, Shooting
-from .diagnostics import explains_little, is_doubtful
 from .instability import runs_away
 from .jumps import slopes_miss_a_jump
-from .problem import FitProblem
-from .simultaneous import Simultaneous, collocate
+from .simultaneous import collocate
 from .starts import promising_starts
 
 _MOST_STARTS = 16
@@ -20,8 +20,8 @@ _CONFIRMATION = 3  # of confidence, where a start that merely finds nothing bett
 _FIRST_ROUNDS = 2
 _BRIEF_ROUNDS = 4
 _ROUGH_FIT = 0.05  # unexplained; a stable model may be the best imitation of an unstable plant
-_SAME = 1e-5
-_APART = 0.2
+_SAME = 1e-5  # relative difference of two SSE
+_APART = 0.2  # sizes of an estimate
 
 
 def find_minimum(problem: FitProblem, starts: int | None, seed: int) -> "Search":
@@ -44,17 +44,16 @@ class Search:
     found: list[Minimum | None] = field(default_factory=list)
 
     def run(self) -> "Search":
-        problem = self.problem
-        self._offer(self._descend(problem.guess, _FIRST_ROUNDS))
-        unstable = problem.dynamic and self._is_open() and self._runs_away()
+        self._offer(self._descend(self.problem.guess, _FIRST_ROUNDS))
+        unstable = self.problem.dynamic and self._is_open() and self._runs_away()
         if unstable:
-            self._collocate()
+            self._collocate_until_good()
         self._go_on(_BRIEF_ROUNDS)
-        if self.starts or (self._is_open() and (self._is_hopeless() or not self._is_collocated())):
-            self._widen()
+        if self.starts or self._needs_further_starts():
+            self._try_further_starts()
             self._go_on(None)
-        if problem.dynamic and not unstable and self._is_open() and self._is_hopeless(_ROUGH_FIT):
-            self._collocate()
+        if self.problem.dynamic and not unstable and self._is_open() and self._is_poor(_ROUGH_FIT):
+            self._collocate(self.problem.guess, gently=True)
         return self
 
     def twins(self) -> list[Array]:
@@ -70,15 +69,16 @@ class Search:
         """Whether it is worth looking further."""
         return self.best is None or not self.best.converged or is_doubtful(self.best.model)
 
-    def _is_hopeless(self, share: float = 0.25) -> bool:
+    def _needs_further_starts(self) -> bool:
+        """They are shot, so they cannot improve on a good fit that only collocation could hold."""
+        return self._is_open() and (self._is_poor(POOR_FIT) or not (self.best and self.best.collocated))
+
+    def _is_poor(self, share: float) -> bool:
         return self.best is None or not self.best.converged or explains_little(self.best.model, share)
 
     def _runs_away(self) -> bool:
         problem, best = self.problem, self.best
         return best is None or runs_away(problem, problem.guess) or runs_away(problem, best.trial.values)
-
-    def _is_collocated(self) -> bool:
-        return self.best is not None and isinstance(self.best.method, Simultaneous)
 
     def _descend(self, start: Array, rounds: int) -> Minimum | None:
         """Runs are costly, so only the best descent of a plant with states is followed to its end."""
@@ -89,23 +89,34 @@ class Search:
     def _go_on(self, rounds: int | None) -> None:
         """Continue the best descent if it was cut short."""
         best, problem = self.best, self.problem
-        if best and not best.converged and problem.dynamic and not self._is_collocated():
+        if best and not best.converged and problem.dynamic and not best.collocated:
             self.best = Shooting(rounds=rounds).descend(problem, best.trial.values, problem.box)
 
-    def _collocate(self) -> None:
+    def _collocate_until_good(self) -> None:
+        """Even a run that runs away may have found the right values, since they delay that longest."""
+        shot = self.best
+        self._collocate(self.problem.guess, gently=True)
+        if shot is not None and self._is_poor(_ROUGH_FIT):
+            self._collocate(shot.trial.values, gently=False)
+        if self._is_poor(_ROUGH_FIT):
+            self._collocate(self.problem.guess, gently=False)
+
+    def _collocate(self, start: Array, gently: bool) -> None:
         """Shooting has the last word if it can hold the same minimum, since it needs no mesh."""
-        problem, found = self.problem, collocate(self.problem)
+        problem, found = self.problem, collocate(self.problem, start, gently)
         if found is None:
             return
         shot = Shooting(rounds=2).descend(problem, found.trial.values, problem.box)
         stable = not runs_away(problem, found.trial.values)
         self._offer(shot if shot and (stable or _holds(shot, found)) else found)
 
-    def _widen(self) -> None:
+    def _try_further_starts(self) -> None:
         waiting = promising_starts(self.problem, np.random.default_rng(self.seed))
         confidence = 0
         for _ in tracked(range((self.starts or _MOST_STARTS) - len(self.found)), "Further starts"):
-            if (confidence >= _CONFIDENT and not self.starts) or (start := next(waiting, None)) is None:
+            if confidence >= _CONFIDENT and not self.starts:
+                break
+            if (start := next(waiting, None)) is None:
                 break
             earlier, found = self.best, self._descend(start, _BRIEF_ROUNDS)
             self._offer(found)
@@ -137,7 +148,9 @@ def _beats(new: Minimum, old: Minimum, margin: float = 1.0) -> bool:
     worth = margin * new.trial.sse / len(new.trial.fitted)
     if _is_sound(old):
         return new.trial.sse + worth < old.trial.sse
-    return new.trial.sse - worth * _is_sound(new) < old.trial.sse
+    if _is_sound(new):
+        return new.trial.sse - worth < old.trial.sse
+    return new.trial.sse < old.trial.sse
 
 
 def _holds(shot: Minimum, collocated: Minimum) -> bool:

@@ -3,12 +3,12 @@
 import casadi as ca
 import numpy as np
 
-from ..arrays import Array
-from ..model.plant import Plant
-from ..solvers.batch import evaluate_rows
-from ..solvers.roots.consistency import nearby_consistent
-from .experiments import Experiment
-from .problem import FitProblem
+from ...arrays import Array
+from ...model.plant import Plant
+from ...solvers.batch import evaluate_rows
+from ...solvers.roots.consistency import nearby_consistent
+from ..experiment import Experiment
+from ..problem import FitProblem
 
 _PROBES = 40
 _RUN_AWAY = 4.0  # the logarithm of the amplification
@@ -16,7 +16,7 @@ _RUN_AWAY = 4.0  # the logarithm of the amplification
 
 def runs_away(problem: FitProblem, values: Array) -> bool:
     """With the unknowns at ``values``, whether an error could grow fifty-fold in some experiment."""
-    for experiment, plant in zip(problem.experiments, problem.plants(values), strict=True):
+    for experiment, plant in problem.runs(values):
         times = np.linspace(experiment.log.start, experiment.log.edges[-1], _PROBES)
         rates = growth_rates(plant, measured_motion(problem, experiment, plant, times))
         if rates.mean() * np.ptp(times) > _RUN_AWAY:
@@ -46,5 +46,7 @@ def growth_rates(plant: Plant, rows: Array) -> Array:
     size = nx + equations.nz
     slopes = evaluate_rows(equations.compiled("dense slopes", build), rows)[0].reshape(-1, size, size)
     slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-    through_algebraics = slopes[:, :nx, nx:] @ np.linalg.pinv(slopes[:, nx:, nx:]) @ slopes[:, nx:, :nx]
-    return np.asarray(np.linalg.eigvals(slopes[:, :nx, :nx] - through_algebraics).real.max(axis=1).clip(0))
+    f_x, f_z = slopes[:, :nx, :nx], slopes[:, :nx, nx:]
+    g_x, g_z = slopes[:, nx:, :nx], slopes[:, nx:, nx:]
+    eigenvalues = np.linalg.eigvals(f_x - f_z @ np.linalg.pinv(g_z) @ g_x)
+    return np.asarray(eigenvalues.real.max(axis=1).clip(0))

@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,27 +9,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import Source
-from ..data.units import format_quantity, label
-from ..errors import unknown_name
-from ..interrupts import interruptible
-from ..model.plant import Plant
-from ..results import Result, Summary
-from .descent import Minimum
-from .diagnostics import autocorrelations
-from .experiments import Layout
+from ...data.columns import Source
+from ...data.units import format_quantity, label
+from ...errors import SolveError, unknown_name, warn
+from ...interrupts import interruptible
+from ...model.plant import Plant
+from ...results import Result, Summary
+from ..binding import Binding
+from ..problem import FitProblem
+from ..search.descent import Minimum
 from .prediction import Prediction, predict
-from .problem import FitProblem
 from .profile import Profile, trace_profile
+from .tables import axis_labels, channel_table, curve_table, residual_table
 from .uncertainty import Uncertainty, degrees_of_freedom
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..plots.style import AxesLike
+    from ...plots.style import AxesLike
 
 _LEVEL = 0.95
 _LARGEST_MATRIX_SHOWN = 10
+_RECORDED = (
+    "estimates", "stderr", "intervals", "correlation", "sse", "s", "rank", "condition",
+    "undetermined", "combinations", "active", "method", "starts", "notes",
+)  # fmt: skip
+_RUNS_AWAY = (
+    "The plant is unstable and a prediction has no feedback, so it soon leaves the course of the data and "
+    "its bands lose their meaning. The fitted course is in residuals. To go further, simulate a closed loop."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,16 +45,15 @@ class Fit(Result):
     """Estimates, and how well the data determine them. ``result["k"]`` is one estimate.
 
     Attributes:
-        loss: The one that was minimised.
         starts: How many descents were made.
         notes: What it warned of, and what else bears on the numbers.
     """
 
-    _layout: Layout
+    _binding: Binding
     _problem: FitProblem
     _minimum: Minimum
     _uncertainty: Uncertainty
-    loss: str
+    _loss: str
     starts: int
     notes: tuple[str, ...]
 
@@ -79,8 +87,9 @@ class Fit(Result):
     @property
     def table(self) -> pd.DataFrame:
         """Each estimate with its standard error, interval and unit."""
-        units = [self._problem.plant.unit_of(name) for name in self._problem.variables]
-        return pd.concat([self.estimates, self.stderr, self.intervals], axis=1).assign(unit=units)
+        return pd.concat([self.estimates, self.stderr, self.intervals], axis=1).assign(
+            unit=self._problem.units
+        )
 
     @property
     def plants(self) -> list[Plant]:
@@ -125,8 +134,7 @@ class Fit(Result):
     @property
     def active(self) -> dict[str, str]:
         """The side, ``"lower"`` or ``"upper"``, of each estimate that is on a bound."""
-        sides = {"lower": self._problem.box.lower, "upper": self._problem.box.upper}
-        return {name: side for side, bound in sides.items() for name in self._names[self.estimates == bound]}
+        return {self._problem.names[slot]: side for slot, side in self._minimum.model.active.items()}
 
     @property
     def method(self) -> str:
@@ -135,22 +143,7 @@ class Fit(Result):
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """A row for each measured value. Its residual is measured less fitted, as it enters `sse`."""
-        problem, fitted = self._problem, self._minimum.trial.fitted
-        parts = []
-        for number, experiment in enumerate(problem.experiments, start=1):
-            rows, channels = np.nonzero(~np.isnan(experiment.measured))
-            log, lines = experiment.log, experiment.columns.table.index[experiment.rows[rows]]
-            where = (
-                {"time": log.times} if problem.dynamic else dict(zip(log.names, log.values.T, strict=True))
-            )
-            part = {"experiment": number, "row": lines, **{name: at[rows] for name, at in where.items()}}
-            parts.append(pd.DataFrame(part | {"variable": np.array(problem.channels)[channels]}))
-        return pd.concat(parts, ignore_index=True).assign(
-            measured=problem.misfit.measured,
-            fitted=fitted,
-            residual=-problem.misfit.residuals(fitted),
-            robust_weight=(self._minimum.model.problem.misfit.weights / problem.misfit.weights) ** 2,
-        )
+        return residual_table(self._problem, self._minimum.model)
 
     @interruptible
     def profile(self, name: str, *, level: float = _LEVEL) -> Profile:
@@ -172,11 +165,14 @@ class Fit(Result):
         """The fitted plant at other conditions, with bands, marked where these lie outside the data.
 
         Args:
-            conditions: A table or mapping of inputs and, for a plant with states, times.
+            conditions: A table of inputs and, for a plant with states, times. In a mapping, each is a
+                number, text with a unit, or a list of them.
             names: What to predict; by default what was measured.
             level: The confidence level of the bands.
         """
-        return predict(self._layout, self._problem, self._uncertainty, conditions, names, level)
+        if self._minimum.collocated:
+            warn(_RUNS_AWAY)
+        return predict(self._binding, self._uncertainty, conditions, names, level)
 
     def summary(self) -> Summary:
         headline = (
@@ -184,12 +180,16 @@ class Fit(Result):
             f"SSE {format_quantity(self.sse, digits=6)}, s {format_quantity(self.s)}\n"
             f"rank {self.rank} of {len(self._names)}, condition {format_quantity(self.condition, digits=3)}"
         )
-        tables = {"Estimates, with 95 % intervals": self.table, "Measured less fitted": self._channels()}
+        tables = {
+            "Estimates, with 95 % intervals": self.table,
+            "Measured less fitted": channel_table(self._minimum.model),
+        }
         known = self.correlation.dropna(how="all").dropna(how="all", axis=1)
         if 1 < len(known) <= _LARGEST_MATRIX_SHOWN:
             tables["Correlations"] = known.round(4)
-        robust = "" if self.loss == "squares" else f" with the {self.loss} loss"
-        search = f"Found by {self.method}{robust}, from {self.starts} start{'s' * (self.starts > 1)}."
+        robust = "" if self._loss == "squares" else f" with the {self._loss} loss"
+        starts = f"{self.starts} starts" if self.starts > 1 else "1 start"
+        search = f"Found by {self.method}{robust}, from {starts}."
         return Summary(headline, tables, (*self.notes, search))
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -204,40 +204,35 @@ class Fit(Result):
             against: For a correlation, the input on the horizontal axis. With several the default is
                 the fitted value.
         """
-        from ..plots.fits import plot_fit
+        from ...plots.fits import plot_fit
 
-        plant, table = self.plant, self.residuals
-        choices = list(table.columns[2 : table.columns.get_loc("variable")])
-        against = against or (choices[0] if len(choices) == 1 else "fitted")
-        if against not in (*choices, "fitted"):
-            raise unknown_name(against, [*choices, "fitted"], "axis")
-        labels = {name: variable.label for name, variable in plant.variables.items()}
-        labels.setdefault("time", label("time", plant.time_unit))
+        problem = self._problem
+        inputs = ["time"] if problem.dynamic else problem.logged
+        against = against or (inputs[0] if len(inputs) == 1 else "fitted")
+        if against not in (*inputs, "fitted"):
+            raise unknown_name(against, [*inputs, "fitted"], "axis")
+        curves = self._curves() if inputs == [against] else None
+        headings = {name: self._residual_label(name) for name in problem.channels}
+        return plot_fit(self.residuals, curves, against, axis_labels(problem.plant), headings, ax)
+
+    def _curves(self) -> pd.DataFrame:
+        """Where the plant cannot be run between the rows, the curves join its values at them."""
+        if not self._minimum.collocated:
+            with contextlib.suppress(SolveError):
+                return curve_table(self._problem, self._minimum.trial.values)
+        return self.residuals
+
+    def _residual_label(self, channel: str) -> str:
         misfit = self._problem.misfit
-        scaled = "residual / sigma" if misfit.sigma_given else f"{misfit.kind} residual"
-        in_units = misfit.kind == "absolute" and not misfit.sigma_given
-        headings = {
-            n: label("residual", plant.unit_of(n)) if in_units else scaled for n in self._problem.channels
-        }
-        return plot_fit(table, against, labels, headings, joined=len(choices) == 1, ax=ax)
+        if misfit.sigma_given:
+            return "residual / sigma"
+        if misfit.kind == "absolute":
+            return label("residual", self._problem.plant.unit_of(channel))
+        return f"{misfit.kind} residual"
 
     def _record(self) -> Mapping[str, Any]:
-        keys = ("estimates", "stderr", "intervals", "correlation", "sse", "s", "rank", "condition")
-        more = ("undetermined", "combinations", "active", "method", "loss", "starts", "notes")
-        return {key: getattr(self, key) for key in (*keys, *more)} | {"channels": self._channels()}
-
-    def _channels(self) -> pd.DataFrame:
-        problem = self._problem
-        squares = np.bincount(
-            problem.channel_of_value, (problem.misfit.measured - self._minimum.trial.fitted) ** 2
-        )
-        columns = {
-            "count": problem.counts,
-            "rms": np.sqrt(squares / problem.counts),
-            "unit": [problem.plant.unit_of(name) for name in problem.channels],
-            "autocorrelation": autocorrelations(self._minimum.model),
-        }
-        return pd.DataFrame(columns, problem.channels)
+        record = {key: getattr(self, key) for key in _RECORDED}
+        return record | {"loss": self._loss, "channels": channel_table(self._minimum.model)}
 
     @property
     def _names(self) -> pd.Index:

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..data.units import format_quantity, label
-from ..errors import SolveError, warn
-from ..results import Result, Summary
-from ..solvers.box import Box
-from .descent import Minimum
+from ...arrays import Array
+from ...data.units import format_quantity, label
+from ...errors import SolveError, warn
+from ...results import Result, Summary
+from ...solvers.box import Box
+from ..search.descent import Minimum
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..plots.style import AxesLike
+    from ...plots.style import AxesLike
 
 _STEPS_TO_THE_END = 4
 _MOST_STEPS = 80
@@ -64,11 +64,10 @@ class Profile(Result):
 
     def plot(self, ax: "AxesLike" = None) -> "Figure":
         """The SSE along the profile, with the threshold and the interval, on the axes ``ax`` if given."""
-        from ..plots.fits import plot_profile
+        from ...plots.fits import plot_profile
 
-        return plot_profile(
-            self.table.iloc[:, 0], self.threshold, self.interval, label(self.name, self.unit), ax
-        )
+        sse = self.table.iloc[:, 0]
+        return plot_profile(sse, self.threshold, self.interval, label(self.name, self.unit), ax)
 
     def _record(self) -> Mapping[str, Any]:
         return {key: getattr(self, key) for key in ("name", "estimate", "lower", "upper", "level", "notes")}
@@ -80,19 +79,25 @@ def trace_profile(minimum: Minimum, uncertainty: Uncertainty, slot: int, level: 
     if np.isnan(uncertainty.variance):
         raise SolveError("A profile needs the noise level. Give sigma, or more points than parameters.")
     walk = _Walk(minimum, slot, allowance=max(quantile**2 * uncertainty.variance, problem.resolution**2))
-    first_step = np.fmin(quantile * uncertainty.stderr[slot], minimum.model.sizes[slot]) / _STEPS_TO_THE_END
-    lower, upper = (walk.end(sign * max(first_step, 1e-14 * minimum.model.sizes[slot])) for sign in (-1, 1))
+    size = minimum.model.sizes[slot]
+    first_step = max(np.fmin(quantile * uncertainty.stderr[slot], size) / _STEPS_TO_THE_END, 1e-14 * size)
+    lower, upper = walk.end(-first_step), walk.end(first_step)
 
-    table = pd.DataFrame(
-        [[sse, *values] for sse, values in walk.points.values()], columns=["sse", *problem.names]
-    )
-    if (least := table.iloc[:, 0].min()) < trial.sse - 0.01 * walk.allowance:
+    least = min(sse for sse, _ in walk.points.values())
+    if least < trial.sse - 0.01 * walk.allowance:
         walk.notes.append(f"The profile of {name} finds a lower SSE, {least:.6g}. Fit again from there.")
         warn(walk.notes[-1])
-    unit, threshold = problem.plant.unit_of(problem.variables[slot]), trial.sse + walk.allowance
-    table = table.set_index(name).sort_index()
+    rows = [[sse, *values] for sse, values in walk.points.values()]
     return Profile(
-        name, unit, float(trial.values[slot]), lower, upper, level, threshold, table, tuple(walk.notes)
+        name=name,
+        unit=problem.units[slot],
+        estimate=float(trial.values[slot]),
+        lower=lower,
+        upper=upper,
+        level=level,
+        threshold=trial.sse + walk.allowance,
+        table=pd.DataFrame(rows, columns=["sse", *problem.names]).set_index(name).sort_index(),
+        notes=tuple(walk.notes),
     )
 
 

@@ -1,8 +1,8 @@
-"""One table of data, bound to a plant: what drives it, what was measured, and where it starts."""
+"""Which columns of a table drive a plant, and which measure it."""
 
-import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -18,6 +18,7 @@ from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES, Role
 from ..solvers.batch import evaluate_rows
 from ..solvers.integrators.log import Log
+from .experiment import Experiment
 
 Initial = Mapping[str, Quantity]
 
@@ -26,32 +27,8 @@ DRIVING: tuple[Role, ...] = ("input", "disturbance", "reading")
 FIRST = "first"
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
-    """``plant`` has this experiment's own values. ``measured`` is [row, channel], with NaN in its gaps.
-
-    Attributes:
-        rows: The position of each row in ``columns``, which knows its place in the file.
-    """
-
-    plant: Plant
-    log: Log
-    measured: Array
-    columns: Columns
-    rows: Indices
-
-    def started_at(self, time: float) -> "Experiment":
-        return dataclasses.replace(self, log=dataclasses.replace(self.log, start=time))
-
-    def place(self, name: str, row: int) -> str:
-        """The start of a message about one measured value."""
-        if name in self.columns.headers:
-            return self.columns.place(name, int(self.rows[row]))
-        return f"{self.columns.source}, row {self.columns.table.index[self.rows[row]]}, measured {name}"
-
-
 @dataclass(frozen=True)
-class Layout:
+class Binding:
     """What the tables of one fit share.
 
     Attributes:
@@ -82,37 +59,41 @@ class Layout:
         )
 
     def log(self, columns: Columns, start: Quantity | None = None) -> tuple[Log, Indices]:
-        """What drives the plant, and which rows that is. Rows that cannot be used are reported."""
+        """What drives the plant, and the positions of the rows that it comes from."""
         names = tuple(name for name in self.drivers if name in columns.table)
         values = _numbers(columns, names)
-        for empty in np.flatnonzero(np.isnan(values).all(axis=0)):
-            raise InputError(f"{columns.place(names[empty])} holds no numbers.")
+        if empty := list(compress(names, map(np.all, np.isnan(values).T))):
+            raise InputError(f"{columns.place(empty[0])} holds no numbers.")
         if not self.plant.equations.nx:
             rows = _complete_rows(columns, names, np.isnan(values))
             return Log(names, values[rows], rows.astype(float)), rows
+
         times = columns.table["time"].to_numpy()
-        begin = times[0] if start in (None, FIRST) else to_number(start, self.plant.time_unit, "start")
+        begin = times[0] if start in (None, FIRST) else to_number(start, self.plant.time_unit, "initial_time")
         rows = np.flatnonzero(times >= begin - 1e-12 * abs(begin))
         if not rows.size:
             raise InputError(f"{columns.source} ends at t = {format_quantity(times[-1])}, before the start.")
-        values = pd.DataFrame(values).ffill().bfill().to_numpy(dtype=float)
+        if np.isnan(values).any():
+            values = pd.DataFrame(values).ffill().bfill().to_numpy()
         return Log(names, values[rows], times[rows], min(begin, times[rows[0]])), rows
 
     def experiment(self, columns: Columns, initial: Initial, start: Quantity | None) -> Experiment:
         log, rows = self.log(columns, start)
-        plant = self.plant.replace(
-            {name: _own_value(name, value, columns, rows) for name, value in initial.items()}
-        )
+        own_values = {name: _own_value(name, value, columns, rows) for name, value in initial.items()}
+        plant = self.plant.replace(own_values)
         measured = _numbers(columns, self.measured)[rows]
         if self.derived:
             measured = np.hstack([measured, self._derive(plant, log)])
         if np.isnan(measured).all():
             raise InputError(
-                f"{columns.source} has no measurements of {listing([*self.measured, *self.derived])}. "
-                f"Its columns are: {listing([*columns.headers.values(), *columns.unused])}. "
-                "Name the right ones with columns={name: header}."
+                f"{columns.source} has no measurements of {listing(self.channels)}. Its columns are: "
+                f"{listing(columns.all_headers)}. Name the right ones with columns={{name: header}}."
             )
         return Experiment(plant, log, measured, columns, rows)
+
+    @property
+    def channels(self) -> list[str]:
+        return [*self.measured, *self.derived]
 
     @property
     def drivers(self) -> list[str]:
@@ -129,16 +110,20 @@ class Layout:
                     f"but it depends on {listing(others)}."
                 )
         formulas = column(map(plant.expression, self.derived.values()))
-        values = evaluate_rows(
+        (values,) = evaluate_rows(
             ca.Function("derived", [plant.equations.symbols], [formulas]), log.rows(plant)
-        )[0]
+        )
         # A measurement that is not a number must be refused, not taken for a gap.
         return np.where(np.isnan(values), np.inf, values)
 
 
 def _numbers(columns: Columns, names: Sequence[str]) -> Array:
     """[row, name], with NaN for a name that has no column."""
-    return np.asarray(columns.table.reindex(columns=list(names)), dtype=float)
+    numbers = np.full((len(columns.table), len(names)), np.nan)
+    for position, name in enumerate(names):
+        if name in columns.table:
+            numbers[:, position] = columns.table[name].to_numpy()
+    return numbers
 
 
 def _complete_rows(columns: Columns, names: Sequence[str], gaps: Mask) -> Indices:
@@ -151,10 +136,10 @@ def _complete_rows(columns: Columns, names: Sequence[str], gaps: Mask) -> Indice
 
 def _own_value(name: str, value: Quantity, columns: Columns, rows: Indices) -> Quantity:
     """``"first"`` is the first value in the column of ``name``, and ``"first T"`` that in the column of T."""
-    word, _, other = value.strip().partition(" ") if isinstance(value, str) else ("", "", "")
-    if word != FIRST:
+    words = str(value).split(maxsplit=1)
+    if words[:1] != [FIRST]:
         return value
-    source = other.strip() or name
+    source = words[1].strip() if len(words) > 1 else name
     values = _numbers(columns, [source])[rows]
     if np.isnan(values).all():
         raise InputError(

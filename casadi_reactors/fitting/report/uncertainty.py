@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from .linear_model import LinearModel
+from ...arrays import Array
+from ...errors import InputError
+from ..linear_model import LinearModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +53,11 @@ def degrees_of_freedom(model: LinearModel) -> int:
     """A value that merely repeats the given initial state is no observation, and is not counted."""
     problem, trial = model.problem, model.trial
     count = len(trial.fitted)
-    repeated = ~trial.jacobian[:count].any(axis=1) & np.isclose(
-        trial.fitted, problem.misfit.measured, rtol=1e-12, atol=0
-    )
-    return count - int(repeated.sum() if problem.dynamic else 0) - model.rank
+    if problem.dynamic:
+        unmoved = ~trial.jacobian[:count].any(axis=1)
+        met = np.isclose(trial.fitted, problem.misfit.measured, rtol=1e-12, atol=0)
+        count -= int((unmoved & met).sum())
+    return count - model.rank
 
 
 def plain_uncertainty(model: LinearModel) -> Uncertainty:

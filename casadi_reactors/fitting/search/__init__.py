@@ -1,0 +1,1 @@
+"""From the first guess to the best minimum."""
