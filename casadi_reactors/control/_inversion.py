@@ -14,7 +14,7 @@ from ..model.equations import column, entries
 from ..model.lie import total_jacobian
 from ..model.singularity import declare_determinant
 
-_MARGIN = 1e-4
+_MARGIN = 1e-4  # of an input's scale or range
 
 
 def invert(model: ModelCopy, chains: Chains, misses: ca.SX) -> tuple[ca.SX, ca.SX]:

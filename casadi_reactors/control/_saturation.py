@@ -27,7 +27,7 @@ from ._saturation_result import FACTS, INTENDED, SaturationCheck, controlled, sa
 
 _MOST_STARTS = 10_000
 _TIME_CONSTANTS = 100
-_ARRIVED, _SAME_STATE = 1e-2, 1e-5
+_ARRIVED, _SAME_STATE = 1e-2, 1e-5  # distances, relative to each state's size
 
 
 @interruptible

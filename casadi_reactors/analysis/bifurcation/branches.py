@@ -16,7 +16,7 @@ from .seeds import Seeds
 from .stops import Stop, stops_of
 
 _MOST_BRANCHES = 200
-_FRINGE = 1e-4
+_FRINGE = 1e-4  # of the range
 _SAME_POINT = 1e-5
 
 

@@ -15,11 +15,11 @@ from .points import BranchPoint, Corner, SpecialPoint
 
 # The gauges: the parameter's slope, the orientation, and then the real parts of the eigenvalues.
 _TURN, _CROSSING, _RATES = 0, 1, 2
-_VERTICAL = 1e-9
+_VERTICAL = 1e-9  # a slope of the parameter below this has no sign
 _ROUNDING = 1e-14  # of the fastest eigenvalue
 _NEUTRAL = 1e-10  # of an eigenvalue's own size
-_ABRUPT = 1e-2
-_BLURRED = 1e-4
+_ABRUPT = 1e-2  # of its usual size: a real part that changes by more has jumped
+_BLURRED = 1e-4  # the length of path over which a crossing is uncertain
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from ..linearization import plant_slopes
 from .local import Expansion
 from .points import Fold, Hopf
 
-_NEAR = 1e-2
-_LEAST_KAPPA = 1e-6
+_NEAR = 1e-2  # of a size: a solution that lies farther off is another one
+_LEAST_KAPPA = 1e-6  # of its guess
 
 
 @dataclass(frozen=True)

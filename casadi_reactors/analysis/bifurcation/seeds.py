@@ -14,8 +14,8 @@ from ...solvers.roots.steady import settle
 from ..steady_search import spread_starts
 from .ranges import range_of, spread_over
 
-_INSIDE = 1e-6
-_BESIDE = 1e-4
+_INSIDE = 1e-6  # of the range, from its ends
+_BESIDE = 1e-4  # of the range, from the plant's own value
 _MOST_BLUR = 1e-9  # of value and scale
 _FARTHEST = 1e15  # scales
 

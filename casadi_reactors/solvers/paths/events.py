@@ -14,11 +14,11 @@ Gauges = Callable[[Node], Array]
 
 _ROUNDS = 24
 _FINEST = 1e-8
-_CAUTION = 3.0
+_CAUTION = 3.0  # times the bend that the neighbours show
 _MOST_ADDED = 2000
-_BRACKET = 1e-5
+_BRACKET = 1e-5  # the length at which bisection stops
 _LEAST_HALVINGS = 3
-_TINY = 1e-300
+_TINY = 1e-300  # stands for a zero that keeps its sign
 
 
 @dataclass(frozen=True)

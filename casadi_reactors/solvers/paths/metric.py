@@ -6,14 +6,14 @@ import numpy as np
 
 from ...arrays import Array
 
-_RELATIVE = 4.0
+_RELATIVE = 4.0  # a change by this many times a value has length one
 _NARROWEST = 1e-3  # of a value
 _SIGNIFICANT = 1e5  # times the blur
 _SMOOTH = 1e11  # times the blur: at a finer scale, rounding would show as bends
 _DEEPEST = 1e-7  # of an extent
 _THROUGH_ZERO = 0.02  # of an extent: what changes its sign has no decades to resolve
 _ZERO = 1e-10  # of a scale
-_HORIZON = 1e4
+_HORIZON = 1e4  # times the largest value: a path that gets there has no end
 
 
 @dataclass(frozen=True)

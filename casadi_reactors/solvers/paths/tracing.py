@@ -15,10 +15,10 @@ _LONGEST_STEP = 0.025  # in any one coordinate
 _SHORTEST_STEP = 1e-9
 _CROSSING_STEP = 1e-5
 _LEAST_COSINE, _STRAIGHT_COSINE = 0.99, 0.998  # between the tangents at the two ends of a step
-_MOST_DRIFT = 3e-3
+_MOST_DRIFT = 3e-3  # of a step
 _ARRIVED = 1e-6
-_ALONG_THE_BOUND = 1e-7
-_LEAPS = (1e-6, 1e-4)
+_ALONG_THE_BOUND = 1e-7  # a coordinate that moves less than this meets no bound
+_LEAPS = (1e-6, 1e-4)  # the lengths tried to get past a kink
 _MOST_NODES = 5000
 
 Reason = Literal["closed", "bound", "limit", "unbounded", "undefined", "jump", "stalled"]
