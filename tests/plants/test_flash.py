@@ -60,6 +60,11 @@ def test_the_optimum_at_other_prices_agrees_with_a_scan_along_the_edge_of_boilin
     assert best.objective == pytest.approx((84 * (1 - c) - 8.4 - p_Q * duty).max())
 
 
+def test_the_full_form_has_no_optimum_as_an_endless_drum_needs_no_heat():
+    with pytest.raises(cr.SolveError, match="no limit to M"):
+        most_profitable(cr.plants.flash("full"))
+
+
 def test_the_optimum_is_a_saddle_on_the_edge_of_boiling_which_has_a_price():
     best = most_profitable(cr.plants.flash())
     assert best.eigenvalues == pytest.approx([0.1026, -0.1328], abs=5e-5)

@@ -1,7 +1,7 @@
 """The nonlinear program of a best steady state, and its solution from one start."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 
@@ -111,17 +111,14 @@ class SteadyProblem:
             settled = solution.converged and drift < 1.5 and self.is_steady(vector)
             if settled or not solution.converged:
                 break
-        candidate = Candidate(self, nlp, solution, vector, settled)
-        # Far out, IPOPT stops because all has gone flat, unless a limit holds it there.
-        lost = settled and bool(self.runaways(vector)) and not candidate.optimality.is_unique
-        return replace(candidate, converged=False) if lost else candidate
+        return Candidate(self, nlp, solution, vector, settled and not self.runaways(vector))
 
     def runaways(self, vector: Array) -> list[str]:
-        """The variables that have gone decades beyond their scale, on a side without a bound."""
-        values = vector[self.positions]
-        unbounded = np.isinf(np.where(values > 0, self.box.upper, self.box.lower))
-        far = np.abs(values) > _RUNAWAY * self.plant.scales[self.positions]
-        return list(compress(self.decisions, unbounded & far))
+        """The variables that are many decades beyond their scale, and beyond any limit that is reached."""
+        values = self.assess(vector[None])[1][0]
+        sizes = np.abs(values) / self.limit_scales
+        on_a_limit = self.room(values) < 1e-6 * sizes
+        return list(compress(self.decisions, sizes > _RUNAWAY * sizes[on_a_limit].max(initial=1.0)))
 
     def is_steady(self, vector: Array) -> bool:
         return bool(steady_violations(self.plant, vector[None]).max(initial=0.0) < _STEADY_TOLERANCE)
