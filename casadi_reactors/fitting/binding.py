@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -62,8 +61,9 @@ class Binding:
         """What drives the plant, and the positions of the rows that it comes from."""
         names = tuple(name for name in self.drivers if name in columns.table)
         values = _numbers(columns, names)
-        if empty := list(compress(names, map(np.all, np.isnan(values).T))):
-            raise InputError(f"{columns.place(empty[0])} holds no numbers.")
+        for name, gaps in zip(names, np.isnan(values).T, strict=True):
+            if gaps.all():
+                raise InputError(f"{columns.place(name)} holds no numbers.")
         if not self.plant.equations.nx:
             rows = _complete_rows(columns, names, np.isnan(values))
             return Log(names, values[rows], rows.astype(float)), rows

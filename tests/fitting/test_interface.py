@@ -141,6 +141,11 @@ def test_a_column_named_as_a_parameter_is_not_passed_over_in_silence():
     assert not cr.fit(line(), data, ["slope"], columns={"offset": "offset"}).notes
 
 
+def test_a_table_that_lacks_an_input_of_the_others_is_noted():
+    tables = [line_data(), pd.DataFrame({"X1": [0.0], "y": [3.0]})]
+    assert "table 2 has no x" in " ".join(cr.fit(line(), tables, ["slope", "offset"]).notes)
+
+
 def test_an_experiment_that_starts_elsewhere_than_the_plant_is_noted():
     with pytest.warns(UserWarning, match="autocorrelated"):
         result = cr.fit(series(), [DATA, series_data(np.arange(0.0, 31, 2), A0=2.0)], RATES)

@@ -68,6 +68,9 @@ def _on_columns(problem: FitProblem) -> Iterator[str]:
     if unlogged := [name for name in plant.names(*DRIVING) if name not in settled]:
         holding = "values hold" if len(unlogged) > 1 else "value holds"
         yield f"No column drives {listing(unlogged)}, so the plant's own {holding}."
+    for each in problem.experiments:
+        if lacking := [name for name in problem.logged if name not in each.log.names]:
+            yield f"{each.columns.source} has no {listing(lacking)}, so the plant's own values hold there."
     unused = {split_header(header)[0] for each in problem.experiments for header in each.columns.unused}
     for name in plant.names("parameter"):
         if name in unused and name not in settled:

@@ -1,4 +1,4 @@
-"""Poles that the estimates put in or near the data of a correlation, as c does in exp(b/(T + c))."""
+"""Poles that its parameters put in or near the data of a correlation, as c does in exp(b/(T + c))."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -32,13 +32,13 @@ def remarks_on_poles(problem: FitProblem, values: Array) -> Iterator[str]:
             nearest = poles[np.abs(poles - np.median(seen)).argmin()]
             yield (
                 f"The fitted model has a pole near {name} = {format_quantity(nearest, unit, 3)}, and the "
-                f"data span {format_quantity(seen.min())} to {format_quantity(seen.max(), unit)}. Bound the "
-                "estimates so as to move it, or do not use the model near it."
+                f"data span {format_quantity(seen.min())} to {format_quantity(seen.max(), unit)}. Do not "
+                "use the model near it, or choose bounds and held values that move it."
             )
 
 
 def _divisors(problem: FitProblem) -> ca.Function | None:
-    """Of (x, z, p): what the channels divide by, where that depends on an estimate and on no unknown."""
+    """Of (x, z, p): what the channels divide by, where that depends on a parameter and on no unknown."""
     equations, found = problem.plant.equations, []
 
     def collect(operation: int, operands: list[Any]) -> Any:
@@ -50,9 +50,9 @@ def _divisors(problem: FitProblem) -> ca.Function | None:
     if ca.OP_CALL in operations_in(channels):
         return None
     rewritten(channels, [equations.symbols], collect)
-    estimates = equations.stack(problem.estimated)
+    parameters = equations.stack(problem.plant.names("parameter"))
     movable = [
-        each for each in found if ca.depends_on(each, estimates) and not ca.depends_on(each, equations.z)
+        each for each in found if ca.depends_on(each, parameters) and not ca.depends_on(each, equations.z)
     ]
     return ca.Function("divisors", [equations.symbols], [ca.vertcat(*movable)]) if movable else None
 
@@ -66,6 +66,7 @@ def _surroundings(plant: Plant, name: str, seen: Array) -> Array:
     return np.linspace(max(lowest, bounds.lower[position]), min(highest, bounds.upper[position]), _POINTS)
 
 
+@np.errstate(all="ignore")
 def _zeros(points: Array, curves: Array) -> Array:
     """Where any of the ``curves``, one a column, changes its sign between ``points``."""
     row, column = np.nonzero(curves[:-1] * curves[1:] < 0)

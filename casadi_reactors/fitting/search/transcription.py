@@ -33,32 +33,33 @@ class Transcription:
         """``motions`` hold (x, z) at the points of ``meshes``, and give each variable its size."""
         self._meshes, self._problem = meshes, problem
         self._plant = with_safe_powers(problem.plant)
-        self._unknowns, slack = ca.MX.sym("unknowns", len(problem.names)), ca.MX.sym("slack")
-        self._motions, fitted, defects, gaps, sizes = [], [], [], [], []
-        plants = problem.plants(problem.guess)
-        for number, experiment in enumerate(problem.experiments):
-            motion, start = self._collocate(number, plants[number])
+        self._unknowns = ca.MX.sym("unknowns", len(problem.names))
+        self._motions, fitted, gaps, sizes = [], [], [], []
+        for number, (experiment, plant) in enumerate(problem.runs(problem.guess)):
+            motion, start = self._collocate(number, plant)
             own_sizes = sizes_of(self._plant, motions[number])
-            jumps = ca.horzcat(motion.start - start, motion.gaps)
             self._motions.append(motion)
             fitted.append(self._fitted(experiment, meshes[number], motion))
-            defects.append(ca.vec(motion.defects))
-            gaps.append(ca.vec(jumps) / np.tile(own_sizes[: jumps.shape[0]], jumps.shape[1]))
+            gaps.append(_relative_gaps(motion, start, own_sizes))
             sizes.append(motion.pack(own_sizes))
+        self._sizes = np.concatenate([*sizes, np.ones(sum(gap.numel() for gap in gaps))])
+        self._compile(ca.vertcat(*fitted), ca.vertcat(*gaps))
 
-        model, gap = ca.vertcat(*fitted), ca.vertcat(*gaps)
-        jumps, weights = ca.MX.sym("jumps", gap.numel()), ca.MX.sym("weights", model.numel())
+    def _compile(self, model: ca.MX, gaps: ca.MX) -> None:
+        """The program, and the function that gives the ``model``, the residuals and all slopes."""
+        slack, weights = ca.MX.sym("slack"), ca.MX.sym("weights", model.numel())
+        jumps = ca.MX.sym("jumps", gaps.numel())
         variables = ca.vertcat(self._unknowns, *(motion.variables for motion in self._motions), jumps)
-        measured = problem.misfit.measured
-        errors = ca.log(model / measured) if problem.misfit.kind == "log" else model - measured
-        residuals = ca.vertcat(weights * errors, jumps)
-        constraints = ca.vertcat(*defects, gap - slack * jumps)
         given = ca.vertcat(slack, weights)
-        self._sizes = np.concatenate([*sizes, np.ones(jumps.numel())])
-        self._nlp = Nlp(variables, given, ca.sumsqr(residuals), constraints, _OPTIONS)
+
+        misfit = self._problem.misfit
+        errors = ca.log(model / misfit.measured) if misfit.kind == "log" else model - misfit.measured
+        residuals = ca.vertcat(weights * errors, jumps)
+        constraints = ca.vertcat(*(ca.vec(motion.defects) for motion in self._motions), gaps - slack * jumps)
         slopes = (ca.jacobian(residuals, variables), ca.jacobian(constraints, variables))
+        self._nlp = Nlp(variables, given, ca.sumsqr(residuals), constraints, _OPTIONS)
         self._linearised = ca.Function("linearised", [variables, given], [model, residuals, *slopes])
-        self._equalities = Box(*np.zeros((2, constraints.numel())))
+        self._zero = Box(*np.zeros((2, constraints.numel())))
 
     def pack(self, values: Array, motions: Sequence[Array]) -> Array:
         """The variables, without jumps."""
@@ -72,9 +73,7 @@ class Transcription:
     def solve(self, problem: FitProblem, guess: Array, box: Box, slack: float) -> Array | None:
         """The variables at the minimum. ``problem`` may have other weights than the one transcribed."""
         bounds = Box.joined(box, Box.open(len(self._sizes)))
-        found = self._nlp.solve(
-            guess, _given(problem, slack), bounds, self._equalities, self._sizes_at(guess)
-        )
+        found = self._nlp.solve(guess, _given(problem, slack), bounds, self._zero, self._sizes_at(guess))
         return found.variables if found.converged else None
 
     def trial(self, problem: FitProblem, variables: Array, slack: float) -> Trial:
@@ -114,6 +113,13 @@ class Transcription:
         edges = np.searchsorted(mesh.edges, experiment.log.times[rows])
         at_edges = motion.at_edges(self._plant.equations.stack(self._problem.channels))
         return ca.vec(at_edges)[(edges * at_edges.shape[0] + channels).tolist()]
+
+
+def _relative_gaps(motion: Collocation, start: ca.MX, sizes: Array) -> ca.MX:
+    """How far the states jump at the ``start`` and between intervals, as shares of their ``sizes``."""
+    gaps = ca.horzcat(motion.start - start, motion.gaps)
+    states, count = gaps.shape
+    return ca.vec(gaps) / np.tile(sizes[:states], count)
 
 
 def _typical(problem: FitProblem) -> float:

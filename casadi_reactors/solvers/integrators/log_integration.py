@@ -33,7 +33,7 @@ class LogIntegration:
     def __init__(self, plant: Plant, log: Log, varied: Indices, rtol: float) -> None:
         self._plant, self._log, self._rtol = plant, log, rtol
         self._key = (log.names, varied.tobytes())
-        self._parts: dict[int, Array] = {}
+        self._parts: dict[int, Array] = {}  # the steps of each interval, by the first row of a call
         x_scales, z_scales, _ = plant.split(plant.scales)
         self._scales = np.concatenate([x_scales, _ALGEBRAIC_SLACK * z_scales])
         self._seeds = np.asarray(varied[:, None] == np.arange(len(plant.vector)), dtype=float)
@@ -42,17 +42,20 @@ class LogIntegration:
         """The point at each edge of the log, from (x, z, p) = ``vector``. Only x is sure to be accurate."""
         log, size = self._log, len(self._scales)
         start = np.vstack([consistent(self._plant.at(vector)).vector, self._seeds])
-        reached, p = [start[None, :, :size] / self._scales], start[:, size:]
+        point, p = start[:, :size] / self._scales, start[:, size:]
+        reached = [point[None]]
         explicit = not self._plant.equations.nz
         for first in range(0, len(log.edges) - 1, _ROWS_A_CALL):
             rows = slice(first, first + _ROWS_A_CALL + 1)
-            stretch = (log.edges[rows] - log.edges[first], log.held[rows], reached[-1][-1])
+            edges, held = log.edges[rows] - log.edges[first], log.held[rows]
             parts = self._parts.pop(first, None)
-            if explicit and (found := self._runge_kutta().run(*stretch, p[0], self._rtol, parts)):
+            if explicit and (found := self._runge_kutta().run(edges, held, point, p[0], self._rtol, parts)):
                 points, self._parts[first] = found
             else:
-                points, explicit = self._run_implicit(*stretch, p), False
+                explicit = False
+                points = self._run_implicit(edges, held, point, p)
             reached.append(points)
+            point = points[-1]
         return np.asarray(np.concatenate(reached) * self._scales)
 
     def _dae(self) -> dict[str, ca.SX]:
