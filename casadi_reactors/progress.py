@@ -29,7 +29,8 @@ def tracked(items: Iterable[Item], description: str, total: int | None = None) -
 
 
 def _bar(description: str, total: int | None) -> contextlib.AbstractContextManager[_Show]:
-    if "ipykernel" in sys.modules:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
         return _notebook_bar(description, total)
     return (
         _terminal_bar(description, total) if sys.stderr.isatty() else contextlib.nullcontext(lambda _: None)

@@ -60,7 +60,7 @@ class Linearization(Result):
         """The eigenvalues in the complex plane, on ``ax`` if given."""
         from ..plots.points import plot_eigenvalues
 
-        return plot_eigenvalues(self.eigenvalues, self.plant.time_unit, ax)
+        return plot_eigenvalues(self.eigenvalues, self.plant.rate_unit, ax)
 
     def _record(self) -> Mapping[str, Any]:
         return {**self.tables(), "eigenvalues": self.eigenvalues}

@@ -67,7 +67,7 @@ class SteadyState(Result):
         """The eigenvalues in the complex plane, on ``ax`` if given."""
         from ..plots.points import plot_eigenvalues
 
-        return plot_eigenvalues(self.eigenvalues, self.plant.time_unit, ax)
+        return plot_eigenvalues(self.eigenvalues, self.plant.rate_unit, ax)
 
     def quote(self, names: Iterable[str]) -> str:
         """``c = 0.07221, M = 5966 mol``, for the first dozen of ``names``."""

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..arrays import Mask
+from ..data.units import label
 from .style import COLOURS, GREY, AxesLike, legend, name_axes, panels
 
 
@@ -24,10 +25,9 @@ def plot_states(x: ArrayLike, y: ArrayLike, stable: Mask, labels: tuple[str, str
     return figure
 
 
-def plot_eigenvalues(eigenvalues: ArrayLike, time_unit: str, ax: AxesLike = None) -> Figure:
+def plot_eigenvalues(eigenvalues: ArrayLike, rate_unit: str, ax: AxesLike = None) -> Figure:
     figure, (axes,) = panels(1, ax)
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.plot(np.real(np.asarray(eigenvalues)), np.imag(np.asarray(eigenvalues)), "x", color=COLOURS[0])
-    unit = f" [1/{time_unit}]" if time_unit else ""
-    name_axes(axes, f"real part{unit}", f"imaginary part{unit}")
+    name_axes(axes, label("real part", rate_unit), label("imaginary part", rate_unit))
     return figure

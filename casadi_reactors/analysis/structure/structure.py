@@ -75,7 +75,7 @@ class Structure(Result):
         """The eigenvalues of the zero dynamics in the complex plane, on ``ax`` if given."""
         from ...plots.points import plot_eigenvalues
 
-        return plot_eigenvalues(self.zero_dynamics, self.plant.time_unit, ax)
+        return plot_eigenvalues(self.zero_dynamics, self.plant.rate_unit, ax)
 
     def _record(self) -> Mapping[str, Any]:
         record = {name: value for name, value in vars(self).items() if name != "plant"}
