@@ -36,6 +36,49 @@ def first_order(pole, x=1.0, bounds=None):
     return b.build()
 
 
+def ethanol_fed_batch():
+    """Chen and Hwang (1990), with no bounds on the states."""
+    b = cr.PlantBuilder("ethanol")
+    X, S, P, V = b.state("X", 1.0), b.state("S", 150.0), b.state("P", 0.0), b.state("V", 10.0)
+    u = b.input("u", 1.0, bounds=(0, 12))
+    growth = 0.408 / (1 + P / 16) * S / (0.22 + S)
+    b.ode(X, growth * X - u * X / V)
+    b.ode(S, -10 * growth * X + u * (150 - S) / V)
+    b.ode(P, S / (0.44 + S) / (1 + P / 71.5) * X - u * P / V)
+    b.ode(V, u)
+    return b.build()
+
+
+def protein_fed_batch():
+    """Park and Ramirez (1988). Its products start at zero, at a rate of 1e-11."""
+    b = cr.PlantBuilder("protein")
+    secreted, total = b.state("secreted", 0.0), b.state("total", 0.0)
+    X, S, V = b.state("X", 1.0), b.state("S", 5.0), b.state("V", 1.0)
+    u = b.input("u", 0.5, bounds=(0, 2))
+    growth = 21.87 * S / ((S + 0.4) * (S + 62.5))
+    b.ode(secreted, 4.75 * growth / (0.12 + growth) * (total - secreted) - u * secreted / V)
+    b.ode(total, S * ca.exp(-5 * S) / (0.1 + S) * X - u * total / V)
+    b.ode(X, growth * X - u * X / V)
+    b.ode(S, -7.3 * growth * X + u * (20 - S) / V)
+    b.ode(V, u)
+    return b.build()
+
+
+def penicillin_fed_batch():
+    """Lim and others (1986): stiff, and singular for most of the time."""
+    b = cr.PlantBuilder("penicillin")
+    X, P = b.state("X", 1.5, bounds=(0, 40)), b.state("P", 0.0, bounds=(0, None))
+    S, V = b.state("S", 0.0, bounds=(0, 25)), b.state("V", 7.0, bounds=(0, 10))
+    u = b.input("u", 0.0, bounds=(0, 50))
+    growth, production = 0.11 * S / (0.006 * X + S), 0.0055 * S / (0.0001 + S * (1 + 10 * S))
+    upkeep = X * 0.029 * S / (0.0001 + S)
+    b.ode(X, growth * X - u * X / 500 / V)
+    b.ode(P, production * X - 0.01 * P - u * P / 500 / V)
+    b.ode(S, -growth * X / 0.47 - production * X / 1.2 - upkeep + u / V * (1 - S / 500))
+    b.ode(V, u / 500)
+    return b.build()
+
+
 def catalyst_mixing():
     """Gunn and Thomas (1965): bang, singular, bang."""
     b = cr.PlantBuilder("catalyst mixing")

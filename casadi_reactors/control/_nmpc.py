@@ -10,11 +10,12 @@ from ..analysis.linearization import linearize
 from ..data.units import Quantity, to_number
 from ..errors import InputError
 from ..model.connection import SET_POINT
-from ..model.goal import Range, read_limits
+from ..model.goal import read_limits
 from ..model.plant import Plant, Point
 from ..model.rates import read_rate_limits
 from ..model.signals import Drive, SignalLike, varies
 from ..model.variables import Bounds
+from ..solvers.programs.constraints import ranges_with_bounds
 from ..solvers.roots.consistency import consistent
 from ._nmpc_block import ESTIMATE, PredictiveController
 from ._nmpc_design import Design, enough_elements, gentle_moves, read_weights, with_set_points
@@ -86,33 +87,33 @@ def nmpc(
     model, signals = _with_targets(plant, setpoints or {}, signals or {}, inputs)
     ranges = read_limits(model, limits)
     model = model.with_bounds({name: pair for name, pair in ranges.items() if name in inputs})
-    soft = _soft_limits(model, ranges, inputs)
+    soft = {text: pair for text, pair in ranges.items() if text not in inputs}
+    soft = ranges_with_bounds(model, model.names("state", "output"), soft)
     linear = linearize(plant, inputs, tracked)
-    weights = read_weights(
-        weights, {name: plant.variables[name].scale ** -2 for name in tracked}, "set point"
-    )
+    by_scales = {name: plant.variables[name].scale ** -2 for name in tracked}
+    weights = read_weights(weights, by_scales, "set point")
     moves = read_weights(move_weights, gentle_moves(linear, weights, length), "input")
     read_weights(penalties, dict.fromkeys(soft, 0.0), "soft limit")
+    elements = enough_elements(linear, length) if elements is None else elements
     design = Design(
         model,
         inputs,
-        length,
-        _count("steps", steps, _MOST_STEPS),
-        weights,
-        np.array([moves[name] for name in inputs]),
-        running_cost or "0",
-        end_cost or "0",
-        soft,
-        dict(penalties or {}),
-        read_rate_limits(model, inputs, rate_limits),
-        _count("elements", enough_elements(linear, length) if elements is None else elements, _MOST_ELEMENTS),
-        _count("degree", degree, _HIGHEST_DEGREE),
+        period=length,
+        steps=_count("steps", steps, _MOST_STEPS),
+        weights=weights,
+        move_weights=np.array([moves[name] for name in inputs]),
+        running_cost=running_cost or "0",
+        end_cost=end_cost or "0",
+        limits=soft,
+        penalties=dict(penalties or {}),
+        rates=read_rate_limits(model, inputs, rate_limits),
+        elements=_count("elements", elements, _MOST_ELEMENTS),
+        degree=_count("degree", degree, _HIGHEST_DEGREE),
     )
     for cost in (design.running_cost, design.end_cost):
-        model.expression(cost)
-    return PredictiveController(
-        design, signals, _sources(model, signals, estimated, feedforward), offset_free
-    )
+        model.expression(cost)  # a bad one is refused now, not at the first sample
+    sources = _sources(model, signals, estimated, feedforward)
+    return PredictiveController(design, signals, sources, offset_free)
 
 
 def _count(name: str, value: int, most: int) -> int:
@@ -132,12 +133,6 @@ def _with_targets(
     for name in set(Drive(model, previewed).names) & set(inputs):
         raise InputError(f"{name} cannot be moved by the NMPC and follow a signal too.")
     return model, previewed
-
-
-def _soft_limits(model: Plant, limits: Mapping[str, Range], inputs: list[str]) -> dict[str, Range]:
-    bounds = {v.name: (v.lower, v.upper) for v in map(model.variable, model.names("state", "output"))}
-    ranges = {**bounds, **limits}
-    return {text: pair for text, pair in ranges.items() if text not in inputs and np.isfinite(pair).any()}
 
 
 def _sources(

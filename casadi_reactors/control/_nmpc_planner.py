@@ -59,10 +59,8 @@ class Planner:
             model.equations, [*costs, watched], model.vector[None], _KINK_WIDTH
         )
         self._before, self._inputs = (ca.MX.sym(name, len(design.inputs)) for name in ("before", "inputs"))
-        self._excesses, self._given = (
-            ca.MX.sym("excesses", len(design.limits)),
-            ca.MX.sym("p", model.equations.np),
-        )
+        self._excesses = ca.MX.sym("excesses", len(design.limits))
+        self._given = ca.MX.sym("p", model.equations.np)
         self._is_last, self._jump = ca.MX.sym("is_last"), ca.MX.sym("jump", model.equations.nx)
         self._biases = ca.MX.sym("biases", watched.numel())
         p = ca.MX(self._given)
@@ -99,26 +97,25 @@ class Planner:
         design, model, motion = self._design, self._design.model, self._motion
         ends = range(design.degree, motion.count, design.degree + 1)
         values = motion.at_points(self._watched, ends) + ca.repmat(self._biases, 1, len(ends))
-        constraints = Constraints()
-        constraints.add(motion.residuals, 0.0, 0.0)
-        for number, (lower, upper) in enumerate(design.limits.values()):
-            limited = values[len(design.weights) + number, :]
-            if np.isfinite(lower):
-                constraints.add(limited + self._excesses[number], lower, np.inf)
-            if np.isfinite(upper):
-                constraints.add(limited - self._excesses[number], -np.inf, upper)
-        for name, (fall, rise) in design.rates.items():
-            move = (self._inputs - self._before)[design.inputs.index(name)]
-            constraints.add(move, fall * design.period, rise * design.period)
-
+        constraints = self._constraints(values)
         variables = ca.vertcat(self._before, motion.variables, self._inputs, self._excesses)
         given = ca.vertcat(self._given, self._is_last, self._jump, self._biases)
         reached = ca.vertcat(self._inputs, motion.at_end(self._equations.x) + self._jump)
         outputs = [self._cost(values[:, -1]), reached, constraints.column]
         function = ca.Function("stage", [variables, given], outputs).expand()
-        return Stage(
-            function, self._bounds(), constraints.limits, self._laid_out(model.scales, self._limit_sizes())
-        )
+        sizes = self._laid_out(model.scales, self._limit_sizes())
+        return Stage(function, self._bounds(), constraints.limits, sizes)
+
+    def _constraints(self, values: ca.MX) -> Constraints:
+        """``values`` are those watched, at the end of each element."""
+        design, constraints = self._design, Constraints()
+        constraints.add(self._motion.residuals, 0.0, 0.0)
+        for number, pair in enumerate(design.limits.values()):
+            constraints.add_soft(values[len(design.weights) + number, :], *pair, self._excesses[number])
+        for name, (fall, rise) in design.rates.items():
+            move = (self._inputs - self._before)[design.inputs.index(name)]
+            constraints.add(move, fall * design.period, rise * design.period)
+        return constraints
 
     def _cost(self, values: ca.MX) -> ca.MX:
         design, motion = self._design, self._motion
@@ -137,9 +134,8 @@ class Planner:
         """How much the cost of a period changes when the variables change by their scales."""
         design, model = self._design, self._design.model
         symbols, moving = self._equations.symbols, [*range(self._size), *self._positions]
-        slope = ca.Function(
-            "slope", [symbols], [ca.densify(ca.gradient(self._running_cost + self._end_cost, symbols))]
-        )
+        gradient = ca.gradient(self._running_cost + self._end_cost, symbols)
+        slope = ca.Function("slope", [symbols], [ca.densify(gradient)])
         probes = np.tile(model.vector, (2, 1))
         probes[1, moving] += _PROBE * model.scales[moving]
         slopes = np.nan_to_num(np.abs(evaluate_rows(slope, probes)[0]), posinf=0.0).max(axis=0)
@@ -149,12 +145,10 @@ class Planner:
     def _limit_sizes(self) -> Array:
         model, limits = self._design.model, self._design.limits
         present = flat(self.watched(model.vector))[len(self._design.weights) :]
-        sizes = [
-            model.variables[text].scale
-            if text in model
-            else max(abs(v) for v in (value, *pair) if np.isfinite(v))
-            for (text, pair), value in zip(limits.items(), present, strict=True)
-        ]
+        sizes = []
+        for (text, pair), value in zip(limits.items(), present, strict=True):
+            largest = max(abs(number) for number in (value, *pair) if np.isfinite(number))
+            sizes.append(model.variables[text].scale if text in model else largest)
         return np.array([size or 1.0 for size in sizes])
 
     def _bounds(self) -> Box:
@@ -166,7 +160,5 @@ class Planner:
             defined = defined_at(model, model.vector, beyond, model.expression(self._design.running_cost))
             sides.append(np.where(defined, outward * np.inf, side))
         motion = self._motion.bounds(Box.joined(Box(*sides), box[nx : self._size]), Box.open(nx))
-        inputs = box[np.array(self._positions)]
-        return Box.joined(
-            Box.open(len(self._positions)), motion, inputs, Box(np.zeros(count), np.full(count, np.inf))
-        )
+        inputs, excesses = box[np.array(self._positions)], Box(np.zeros(count), np.full(count, np.inf))
+        return Box.joined(Box.open(len(self._positions)), motion, inputs, excesses)

@@ -28,7 +28,7 @@ def plot_courses(
         for limit in limits.get(name, ()):
             if series.min() - margin <= limit <= series.max() + margin:
                 each.axhline(limit, color=GREY, linestyle=":", linewidth=1)
-        _name_course(each, labels, name)
+        _name_course(each, labels["time"], labels[name])
     legend(axes[0])
     return figure
 
@@ -37,23 +37,35 @@ def plot_comparison(
     before: Mapping[str, pd.DataFrame],
     after: Mapping[str, pd.DataFrame],
     labels: Mapping[str, str],
+    targets: Mapping[str, str],
+    time_label: str,
     ax: AxesLike = None,
 ) -> Figure:
-    """One panel for each column and one colour for each case, with the course ``before`` dotted."""
-    names = next(iter(after.values())).columns
-    figure, axes = panels(len(names), ax)
-    for each, name in zip(axes, names, strict=True):
+    """One panel for each column in ``labels`` and one colour for each case, dotted for ``before``.
+
+    ``targets`` gives, for some of those columns, the column of the set point.
+    """
+    figure, axes = panels(len(labels), ax)
+    for each, name in zip(axes, labels, strict=True):
         for (case, table), colour in zip(after.items(), itertools.cycle(COLOURS)):
             each.plot(table[name], color=colour, linewidth=1.2, label=case)
             if case in before:
                 each.plot(before[case][name], ":", color=colour, linewidth=1, zorder=1)
-        _name_course(each, labels, name)
+            if name in targets:
+                each.plot(table[targets[name]], "--", color=GREY, linewidth=0.8, zorder=0)
+        _name_course(each, time_label, labels[name])
     axes[0].plot([], [], ":", color=GREY, label="before tuning")
-    legend(axes[0])
+    if targets:
+        axes[0].plot([], [], "--", color=GREY, linewidth=0.8, label="set point")
+    if ax is None:
+        handles, texts = axes[0].get_legend_handles_labels()
+        figure.legend(handles, texts, loc="outside upper center", ncols=4, fontsize="small", frameon=False)
+    else:
+        legend(axes[0])
     return figure
 
 
-def _name_course(ax: Axes, labels: Mapping[str, str], name: str) -> None:
-    name_axes(ax, labels["time"], labels[name])
+def _name_course(ax: Axes, time_label: str, label: str) -> None:
+    name_axes(ax, time_label, label)
     if ax.get_yscale() == "linear":
         ax.ticklabel_format(axis="y", useOffset=False)

@@ -7,12 +7,16 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import casadi_reactors as cr
+from casadi_reactors.optimization.trajectory import solver
 from tests.control_problems import (
     batch_reactor,
     catalyst_mixing,
     double_integrator,
+    ethanol_fed_batch,
     fast_intermediate,
     first_order,
+    penicillin_fed_batch,
+    protein_fed_batch,
 )
 from tests.reference_plants import cooled_cstr
 
@@ -36,7 +40,8 @@ def test_simulating_the_controls_gives_the_objective(batch):
 
 
 def test_the_result_prints_plots_and_pickles(batch):
-    assert "0.6107" in repr(batch)
+    assert "Greatest final b: 0.6107" in repr(batch)
+    assert "integral" not in repr(batch)
     assert json.loads(json.dumps(batch.to_dict()))["horizon"] == 1
     assert [ax.get_ylabel() for ax in batch.plot().axes] == ["T [K]", "a", "b"]
     assert pickle.loads(pickle.dumps(batch)).controls.equals(batch.controls)
@@ -115,6 +120,51 @@ def test_a_tank_fills_from_empty_where_its_slope_is_infinite():
     best = cr.optimal_control(b.build(), (0, 60), ["q"], minimize="time", final={"h": 2})
     share = 0.4 * np.sqrt(2)
     assert best.objective == pytest.approx(-12.5 * (np.log(1 - share) + share), rel=FOUR_DIGITS)
+
+
+def test_two_tanks_in_series_fill_from_empty():
+    b = cr.PlantBuilder()
+    upper, lower = b.state("h", 0.0, bounds=(0, 3)), b.state("g", 0.0, bounds=(0, 3))
+    b.ode(upper, b.input("q", 0.0, bounds=(0, 1)) - 0.4 * ca.sqrt(upper))
+    b.ode(lower, 0.4 * ca.sqrt(upper) - 0.3 * ca.sqrt(lower))
+    best = cr.optimal_control(b.build(), 3, ["q"], maximize="g", intervals=4)
+    full_flow = cr.simulate(b.build().replace(q=1), [0, 3])
+    assert best.objective == pytest.approx(full_flow["g"].iloc[-1], rel=FOUR_DIGITS)
+
+
+def simulated_end(best):
+    return cr.simulate(best.plant, [0, best.horizon], best.signals).final
+
+
+def test_concentrations_need_no_bounds_to_keep_off_the_poles_of_their_rates():
+    best = cr.optimal_control(ethanol_fed_batch(), 54, ["u"], maximize="P*V", limits={"V": (0, 200)})
+    end = simulated_end(best)
+    assert best.objective == pytest.approx(end["P"] * end["V"], rel=FOUR_DIGITS)
+    assert best.objective > 20400
+
+
+@pytest.mark.slow
+def test_a_product_that_starts_at_a_minute_rate_is_no_run_away():
+    best = cr.optimal_control(protein_fed_batch(), 15, ["u"], maximize="secreted*V")
+    assert best.objective == pytest.approx(32.69, abs=0.01)
+
+
+@pytest.mark.slow
+def test_where_refining_stalls_the_controls_found_are_simulated():
+    with pytest.warns(UserWarning, match="finest mesh"):
+        best = cr.optimal_control(penicillin_fed_batch(), 132, ["u"], maximize="P*V")
+    end = simulated_end(best)
+    assert best.objective == pytest.approx(end["P"] * end["V"], rel=1e-3)
+    assert best.objective == pytest.approx(88, rel=5e-3)
+
+
+def test_a_spent_budget_leaves_the_last_plan_and_says_what_it_loses(monkeypatch):
+    monkeypatch.setattr(solver, "_LEAST_BUDGET", 0)
+    monkeypatch.setattr(solver, "_BUDGET_ITERATIONS", 20)
+    with pytest.warns(UserWarning, match="Refining stopped at 40 intervals"):
+        best = cr.optimal_control(batch_reactor(), 1, ["T"], maximize="b")
+    loss = 1 - best.objective / 0.6108023
+    assert loss / 3 < best.errors["objective"] < 3 * loss
 
 
 def test_a_plant_without_states():

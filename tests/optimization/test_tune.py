@@ -3,8 +3,8 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.linalg import solve_continuous_are
-from scipy.optimize import minimize_scalar
+from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
+from scipy.optimize import minimize, minimize_scalar
 
 import casadi_reactors as cr
 from tests.control_problems import double_integrator, filtered_lag, first_order, state_feedback
@@ -87,6 +87,35 @@ def test_through_saturation_the_gain_is_that_of_a_scalar_search():
     truth = minimize_scalar(cost, bounds=(1, 10))
     assert tuned.gains.item() == pytest.approx(truth.x, rel=3e-3)
     assert tuned.objective == pytest.approx(truth.fun, rel=1e-4)
+
+
+def test_a_pi_loop_on_three_lags_has_the_least_squared_error():
+    b = cr.PlantBuilder("lags")
+    inflow = b.input("u", 0.0)
+    for name in ("first", "second", "y"):
+        lag = b.state(name, 0.0)
+        b.ode(lag, inflow - lag)
+        inflow = lag
+    law = cr.PlantBuilder("pi")
+    error, integral = law.input("y_sp", 1.0) - law.reading("y", 0.0), law.state("I", 0.0)
+    law.ode(integral, error)
+    law.output("u", law.parameter("kp", 1.0) * error + law.parameter("ki", 0.1) * integral)
+
+    def squared_error(gains):
+        kp, ki = gains
+        A = np.array([[-1, 0, -kp, ki], [1, -1, 0, 0], [0, 1, -1, 0], [0, 0, -1, 0]])
+        start = -np.array([1, 1, 1, 1 / ki])
+        return start @ solve_continuous_lyapunov(A.T, -np.diag([0.0, 0, 1, 0])) @ start
+
+    tuned = cr.tune(cr.connect(b.build(), law.build()), {"kp": (0, 20), "ki": (0, 10)}, 60, "(y - y_sp)^2")
+    truth = minimize(squared_error, [2, 0.4], method="Nelder-Mead")
+    assert tuned.gains.to_numpy() == pytest.approx(truth.x, rel=1e-3)
+    assert "set point" in [text.get_text() for text in tuned.plot().legends[0].get_texts()]
+
+
+def test_a_gain_on_its_bound_is_named_with_the_side():
+    tuned = cr.tune(state_feedback(first_order(1), {"x": 3}), {"law.k_x": (3, 9)}, 20, "x^2 + u^2")
+    assert tuned.notes == ("On the lower bound: law.k_x. The cost may go on falling beyond it.",)
 
 
 def test_more_noise_slows_an_observer():

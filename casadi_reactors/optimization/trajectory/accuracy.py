@@ -3,18 +3,21 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ...arrays import Array, Indices, Mask
 from ...solvers.batch import evaluate_rows
 from ...solvers.collocation.tracing import Trace, polynomials, replay
-from ...solvers.collocation.transcription import sizes_of
 from ...solvers.programs.constraints import box_of
 from .problem import ControlProblem
 from .program import Attempt
 
-STATE_TOLERANCE = 2e-6
-LIMIT_TOLERANCE = 1e-5
-COST_TOLERANCE = 2e-5
+_STATE_TOLERANCE = 2e-6
+_LIMIT_TOLERANCE = 1e-5
+_COST_TOLERANCE = 2e-5
+DOUBTFUL, _WRONG = 1e-4, 1e-2
+_FAR_STATE, _FAR_LIMIT = 1e3 * _STATE_TOLERANCE, 8 * _LIMIT_TOLERANCE
+_SHARE_OF_BLAME = 1 / 30
 _INTEGRATOR_ERROR = 2e-8  # below this, a replay cannot tell whose error it is
 _SMALL = 1e-2  # of a peak: below this, errors count as absolute
 _NEGLIGIBLE_COST = 1e-4  # of the objective's scale
@@ -31,6 +34,38 @@ class Accuracy:
         mesh = self.plan.mesh
         self._restarts = np.isin(mesh.edges[:-1], problem.drive.breakpoints(0.0, mesh.edges[-1]))
         self._restarts[self.plan.first_intervals] = True
+
+    @cached_property
+    def mismatches(self) -> pd.Series:
+        """The errors that make a solution untrue."""
+        return pd.Series(
+            {
+                "states": self.end_errors.max(),
+                "limits": self.limit_excess.max(),
+                "running cost": self.cost_errors.sum(),
+            }
+        )
+
+    def errors(self) -> pd.Series:
+        """Those, and the errors that leave it true."""
+        others = {"states within intervals": self.state_errors.max(), "objective": self.stage_losses.sum()}
+        return pd.Series({**self.mismatches, **others})
+
+    @property
+    def doubtful(self) -> bool:
+        return bool(self.mismatches.max() > DOUBTFUL)
+
+    @property
+    def wrong(self) -> bool:
+        return bool(self.mismatches.max() > _WRONG)
+
+    def outranks(self, other: "Accuracy") -> bool:
+        """A true solution comes before a cheap one."""
+        return (self.wrong, self.doubtful, self.attempt.cost) < (
+            other.wrong,
+            other.doubtful,
+            other.attempt.cost,
+        )
 
     @cached_property
     def trace(self) -> Trace:
@@ -80,8 +115,8 @@ class Accuracy:
         slope with respect to that rise is known, and half their product is the gain of a Newton step.
         """
         knots, controls = self.plan.knots, self.plan.stage_rows[:, self.problem.positions]
-        middles = (knots[:-1] + knots[1:]) / 2
-        slopes = np.pad(np.abs(np.diff(controls, axis=0)) / np.diff(middles)[:, None], ((1, 1), (0, 0)))
+        slopes = np.abs(np.diff(controls, axis=0)) / np.diff(self.plan.middles)[:, None]
+        slopes = np.pad(slopes, ((1, 1), (0, 0)))
         rises = np.maximum(slopes[:-1], slopes[1:]) * np.diff(knots)[:, None]
         return np.asarray((np.abs(self.attempt.tilts) * rises).sum(axis=1) / 2 / self.cost_size)
 
@@ -91,37 +126,35 @@ class Accuracy:
 
     def interval_parts(self) -> Indices:
         """Into how many parts to cut each interval, for the motion to be true."""
-        coarse = self._blamed_for_states() | (self.limit_excess > LIMIT_TOLERANCE)
-        if self.cost_errors.sum() > COST_TOLERANCE:
-            coarse |= self.cost_errors > COST_TOLERANCE / len(coarse)
-        far_off = (
-            np.maximum(self.end_errors / 1e3 / STATE_TOLERANCE, self.limit_excess / 8 / LIMIT_TOLERANCE) > 1
-        )
+        coarse = self._blamed_for_states() | (self.limit_excess > _LIMIT_TOLERANCE)
+        if self.cost_errors.sum() > _COST_TOLERANCE:
+            coarse |= self.cost_errors > _COST_TOLERANCE / len(coarse)
+        far_off = (self.end_errors > _FAR_STATE) | (self.limit_excess > _FAR_LIMIT)
         return np.where(coarse, np.where(far_off, 4, 2), 1)
 
     def stage_parts(self) -> Indices:
         """Into how many parts to cut each stage. A loss falls with the square of their number."""
-        if self.stage_losses.sum() <= COST_TOLERANCE:
+        if self.stage_losses.sum() <= _COST_TOLERANCE:
             return np.ones(len(self.stage_losses), dtype=np.intp)
         roots = np.cbrt(self.stage_losses)
-        fewest = roots * np.sqrt(roots.sum() / (COST_TOLERANCE / 2))
+        fewest = roots * np.sqrt(roots.sum() / (_COST_TOLERANCE / 2))
         return np.asarray(2 ** np.round(np.log2(np.clip(fewest, 1, 4))), dtype=np.intp)
 
     def _state_errors(self, trace: Trace) -> Array:
         nx = self.problem.plant.equations.nx
         planned = polynomials(self.plan.mesh, self.plan.rows)[..., :nx]
-        sizes = np.abs(planned) + _SMALL * sizes_of(self.problem.plant, self.plan.rows)[:nx]
+        sizes = np.abs(planned) + _SMALL * self.problem.sizes(self.plan.rows)[:nx]
         return _largest(np.abs(trace.samples[..., :nx] - planned) / sizes)
 
     def _blamed_for_states(self) -> Mask:
         """In a stage that ends too far off, the intervals that add most error of their own."""
-        failing = self.end_errors > STATE_TOLERANCE
+        failing = self.end_errors > _STATE_TOLERANCE
         if not failing.any() or self._restarts.all():
             return failing
         alone = replay(self.problem.drive, self.plan.mesh, self.plan.rows, np.ones_like(self._restarts))
         own = self._state_errors(alone)[:, -1]
         most = np.maximum.reduceat(own, np.flatnonzero(self._restarts))[np.cumsum(self._restarts) - 1]
-        return np.asarray(failing & (own >= np.maximum(most / 30, _INTEGRATOR_ERROR)))
+        return np.asarray(failing & (own >= np.maximum(_SHARE_OF_BLAME * most, _INTEGRATOR_ERROR)))
 
 
 def _largest(errors: Array) -> Array:

@@ -13,13 +13,16 @@ from ...errors import SolveError, listing
 from ...model.goal import Range
 from ...solvers.batch import evaluate_rows
 from ...solvers.programs.constraints import box_of
+from ..misses import describe_miss
 from .plan import Plan
 from .problem import ControlProblem
-from .program import Attempt, solve_closely, solve_roughly
+from .program import Attempt
+from .solver import Solver
 from .trajectory import plan_table
 
 _MISSED = 1e-6  # of a size
 _TOUCHING = 1e-4
+_NEARLY_AS_FAST = 1e-2
 _PATH_WEIGHT = 10  # against the end limits
 _RUNAWAY = 1e6
 
@@ -48,8 +51,9 @@ def least_violation(problem: ControlProblem, guesses: Sequence[Plan]) -> Plan | 
             limits=kept,
             final={},
         )
-        if solved := [a for guess in guesses if (a := solve_roughly(relaxed, guess)).converged]:
-            return solve_closely(relaxed, min(solved, key=lambda attempt: attempt.cost).plan).plan
+        solver = Solver(relaxed, guesses[0])
+        if solved := [attempt for attempt in map(solver.roughly, guesses) if attempt.converged]:
+            return solver.closely(min(solved, key=lambda attempt: attempt.cost).plan).plan
     return None
 
 
@@ -76,12 +80,13 @@ def unsolved(problem: ControlProblem, attempt: Attempt) -> SolveError:
     binding = "; ".join(_binding(problem, plan))
     if far.size:
         reason = f"{listing(plant.equations.names[i] for i in far)} grew without limit. Give bounds"
-    elif "infeasible" in attempt.solution.status and binding:
+    elif attempt.infeasible and binding:
         reason = f"the bounds seem to conflict: {binding}. Widen one of them, or change the horizon"
     else:
         reason = (
             f"IPOPT ended with {attempt.solution.status!r}. Smooth any kink or switch in the model and the "
-            "costs, keep away from singular values with bounds, or start the controls from other values"
+            "costs (a look-up table by 'bspline'), keep away from singular values with bounds, or start the "
+            "controls from other values"
         )
     return SolveError(
         f"No optimal course was confirmed: {reason}.", Run(plant, plan_table(problem, plan), ())
@@ -108,13 +113,10 @@ def _shortfall(problem: ControlProblem, ranges: Mapping[str, Range], rows: Array
 def _misses(problem: ControlProblem, ranges: Mapping[str, Range], rows: Array, times: Array) -> Iterator[str]:
     values, sizes = _values_and_sizes(problem, ranges, rows)
     excess = np.nan_to_num(box_of(ranges).excess(values) / sizes)
-    for number, (text, (lower, upper)) in enumerate(ranges.items()):
+    for number, (text, pair) in enumerate(ranges.items()):
         if (missed := excess[:, number] > _MISSED).any():
-            worst, unit = values[np.argmax(excess[:, number]), number], problem.plant.unit_of(text)
-            side, limit = ("at least ", lower) if worst < lower else ("at most ", upper)
-            wanted = f"{side if lower < upper else ''}{format_quantity(limit, unit, 6)}"
-            when = _when(problem, times[missed])
-            yield f"{text} reaches {format_quantity(worst, unit, 6)} (wanted {wanted}) {when}"
+            worst = values[np.argmax(excess[:, number]), number]
+            yield f"{describe_miss(problem.plant, text, worst, pair)} {_when(problem, times[missed])}"
 
 
 def _binding(problem: ControlProblem, plan: Plan) -> Iterator[str]:
@@ -127,18 +129,16 @@ def _binding(problem: ControlProblem, plan: Plan) -> Iterator[str]:
                 quantity = format_quantity(limit, problem.plant.unit_of(text), 6)
                 when = _when(problem, plan.mesh.times[touching])
                 yield f"{text} is at its {side} limit of {quantity} {when}"
-    knots = plan.knots
-    for name, (fall, rise) in problem.rates.items():
+    for name, pair in problem.rates.items():
         changes = np.diff(plan.stage_rows[:, problem.plant.index(name)], prepend=problem.plant[name])
-        rates = changes / np.diff((knots[:-1] + knots[1:]) / 2, prepend=0.0)
-        if (
-            fastest := np.isclose(rates, fall, rtol=1e-2, atol=0) | np.isclose(rates, rise, rtol=1e-2, atol=0)
-        ).any():
-            yield f"{name} moves at its rate limit {_when(problem, knots[:-1][fastest])}"
+        rates = changes / np.diff(plan.middles, prepend=0.0)
+        fastest = np.isclose(rates[:, None], pair, rtol=_NEARLY_AS_FAST, atol=0).any(axis=1)
+        if fastest.any():
+            yield f"{name} moves at its rate limit {_when(problem, plan.knots[:-1][fastest])}"
 
 
 def _when(problem: ControlProblem, times: Array) -> str:
     last = format_quantity(times[-1], problem.plant.time_unit)
-    return (
-        f"at t = {last}" if times[0] == times[-1] else f"between t = {format_quantity(times[0])} and {last}"
-    )
+    if times[0] == times[-1]:
+        return f"at t = {last}"
+    return f"between t = {format_quantity(times[0])} and {last}"

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 
 import casadi as ca
-import pandas as pd
 
 from ...analysis.run import Run
 from ...data.units import Quantity
@@ -16,14 +15,14 @@ from ...model.rates import read_rate_limits
 from ...model.signals import SignalLike
 from ...model.variables import Bounds
 from ...solvers.roots.consistency import consistent, require_finite
-from .accuracy import Accuracy
+from .doubts import doubts, mismatch, unconfirmed
+from .fallback import as_simulated
 from .infeasibility import require_feasible_start
 from .problem import ControlProblem, read_final, read_horizon
 from .search import search
-from .trajectory import Trajectory, plan_table
+from .trajectory import Trajectory, control_table, plan_table
 
 _MOST_INTERVALS = 5000
-_DOUBTFUL, _WRONG = 1e-4, 1e-2
 
 
 def optimal_control(
@@ -44,7 +43,9 @@ def optimal_control(
 
     The objective is ``minimize`` at the end plus the integral of ``running_cost``, or ``maximize`` at the
     end less that integral. Each answer is replayed through the integrator, and the mesh is refined until
-    the two agree. The optimum is the best local one from a few starts. Expressions may use the time ``t``.
+    the two agree. The work is bounded: where refining stalls or grows costly, a warning says how far the
+    answer may be off. The optimum is the best local one from a few starts. Expressions may use the
+    time ``t``.
 
     Example:
         >>> best = optimal_control(batch, 1.0, controls=["T"], maximize="b", limits={"T": (298, 398)})
@@ -85,7 +86,26 @@ def optimal_control(
         rates=read_rate_limits(timed, controls, rate_limits),
     )
     _require_well_posed(problem)
-    return _describe(plant, search(problem, intervals), goal.sign, intervals is None)
+    accuracy = search(problem, intervals)
+    notes = tuple(doubts(accuracy, own_stages=intervals is None))
+    if accuracy.wrong and (simulated := as_simulated(accuracy)):
+        accuracy, notes = simulated, (unconfirmed(accuracy),)
+    table = plan_table(problem, accuracy.plan)
+    table = table[[name for name in table if name in plant]]
+    if accuracy.wrong:
+        raise SolveError(mismatch(accuracy), Run(plant, table, ()))
+    for note in notes:
+        warn(note)
+    return Trajectory(
+        plant,
+        table,
+        notes,
+        objective=goal.sign * accuracy.attempt.cost,
+        controls=control_table(problem, accuracy.plan),
+        errors=accuracy.errors(),
+        _aim=_aim(maximize, minimize, running_cost),
+        _limits=problem.path,
+    )
 
 
 def _read_end_goal(
@@ -111,34 +131,10 @@ def _require_well_posed(problem: ControlProblem) -> None:
     require_feasible_start(problem)
 
 
-def _describe(plant: Plant, accuracy: Accuracy, sign: float, own_mesh: bool) -> Trajectory:
-    problem, plan = accuracy.problem, accuracy.plan
-    table = plan_table(problem, plan)
-    table = table[[name for name in table if name in plant]]
-    errors = pd.Series(
-        {
-            "states": accuracy.end_errors.max(),
-            "between points": accuracy.state_errors.max(),
-            "limits": accuracy.limit_excess.max(),
-            "running cost": accuracy.cost_errors.sum(),
-            "held controls": accuracy.stage_losses.sum(),
-        }
-    )
-    binding = errors[["states", "limits", "running cost"]]
-    cause = "Look for a kink, a switch or a very fast mode, or shorten the horizon."
-    if binding.max() > _WRONG:
-        raise SolveError(
-            f"The finest mesh leaves a relative error of {binding.max():.1e} ({binding.idxmax()}). {cause}",
-            Run(plant, table, ()),
-        )
-    promised = errors[[*binding.index, "held controls"]] if own_mesh else binding
-    notes = tuple(
-        f"The finest mesh leaves a relative error of {error:.1e} ({name}). {cause}"
-        for name, error in promised[promised > _DOUBTFUL].items()
-    )
-    for note in notes:
-        warn(note)
-    controls = pd.DataFrame(
-        plan.stage_rows[:, problem.positions], pd.Index(plan.knots[:-1], name="time"), problem.controls
-    )
-    return Trajectory(plant, table, notes, sign * accuracy.attempt.cost, controls, errors, problem.path)
+def _aim(maximize: str | None, minimize: str | None, running_cost: str | None) -> str:
+    """The objective in words."""
+    integral = [] if running_cost is None else [f"integral of {running_cost}"]
+    if maximize is not None:
+        return "Greatest " + ", less the ".join([f"final {maximize}", *integral])
+    final = [] if minimize is None else [f"final {minimize}"]
+    return "Least " + ", plus the ".join([*final, *integral])

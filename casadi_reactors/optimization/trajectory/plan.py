@@ -27,9 +27,18 @@ class Plan:
         return np.flatnonzero(np.diff(self.stages, prepend=-1))
 
     @property
+    def stage_count(self) -> int:
+        return int(self.stages[-1]) + 1
+
+    @property
     def knots(self) -> Array:
         """The edges of the stages."""
         return np.take(self.mesh.edges, np.append(self.first_intervals, -1))
+
+    @property
+    def middles(self) -> Array:
+        """Of the stages."""
+        return (self.knots[:-1] + self.knots[1:]) / 2
 
     @property
     def stage_rows(self) -> Array:

@@ -8,7 +8,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ...arrays import Indices
+from ...arrays import Array, Indices
 from ...data.units import Quantity
 from ...errors import InputError
 from ...model.equations import column
@@ -17,8 +17,11 @@ from ...model.plant import Plant
 from ...model.signals import Drive, SignalLike
 from ...model.variables import Bounds, read_bounds
 from ...solvers.box import Box, bounds_of
+from ...solvers.collocation.transcription import sizes_of
+from ...solvers.programs.constraints import ranges_with_bounds
 
 _SHORTEST_SHARE = 1e-6  # of the longest horizon
+_LEAST_SIZE = 1e-4  # of a scale, which can be far too large for a product that starts at zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +57,7 @@ class ControlProblem:
     def path(self) -> dict[str, Range]:
         """All that must hold throughout, bounds included."""
         moving = [*self.plant.names("state", "algebraic", "output"), *self.controls]
-        bounds = {
-            name: (self.plant.variables[name].lower, self.plant.variables[name].upper) for name in moving
-        }
-        return {text: pair for text, pair in {**bounds, **self.limits}.items() if np.isfinite(pair).any()}
+        return ranges_with_bounds(self.plant, moving, self.limits)
 
     @cached_property
     def box(self) -> Box:
@@ -84,6 +84,10 @@ class ControlProblem:
     @cached_property
     def everything(self) -> ca.SX:
         return ca.vertcat(self.plant.equations.residuals, *self.expressions)
+
+    def sizes(self, rows: Array) -> Array:
+        """Of (x, z, p) in a motion."""
+        return sizes_of(self.plant, rows, _LEAST_SIZE)
 
     def stack(self, texts: Mapping[str, Range]) -> ca.SX:
         return column(self.plant.expression(text) for text in texts)

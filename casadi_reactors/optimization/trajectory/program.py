@@ -1,6 +1,5 @@
 """An optimal control problem on one mesh, as a nonlinear program."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,10 +9,10 @@ import numpy as np
 from ...arrays import Array, dense
 from ...solvers.box import Box
 from ...solvers.collocation.mesh import Mesh
-from ...solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, defined_at, given_rows, sizes_of
+from ...solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, defined_at, given_rows
 from ...solvers.programs.constraints import Constraints
 from ...solvers.programs.ipopt import Nlp, Solution
-from ...solvers.programs.rounding import meets_kinks, rounded
+from ...solvers.programs.rounding import rounded
 from .plan import Plan
 from .problem import ControlProblem
 
@@ -22,11 +21,8 @@ _OPTIONS = IPOPT_OPTIONS | {
     "ipopt.tol": 1e-9,
     "ipopt.acceptable_tol": 1e-7,
 }
-_FROM_AFAR = {"ipopt.mu_strategy": "adaptive", "ipopt.bound_push": 1e-3, "ipopt.bound_frac": 1e-3}
-_FROM_NEARBY = {"ipopt.mu_init": 1e-6, "ipopt.max_iter": 100}
-_WIDE, _NARROW = 1e-2, (1e-3, 3e-5, 1e-6)  # over which kinks are rounded
-_UNCHANGED = 1e-5
 _LEEWAY = 1e-7  # of a size
+_OUTPUT_LEEWAY = 1e-9  # of a scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,34 +45,25 @@ class Attempt:
     def converged(self) -> bool:
         return self.solution.converged
 
+    @property
+    def diverged(self) -> bool:
+        return "diverging" in self.solution.status
 
-def solve_roughly(problem: ControlProblem, guess: Plan, iterations: int = 500) -> Attempt:
-    """Solve on the mesh of ``guess``, which may be far off, with any kinks well rounded."""
-    return _Program(problem, guess, _WIDE).solve(_FROM_AFAR | {"ipopt.max_iter": iterations})
-
-
-def solve_closely(problem: ControlProblem, guess: Plan) -> Attempt:
-    """Solve from a ``guess`` that is nearly the answer, with any kinks ever sharper while that succeeds."""
-    kinked = meets_kinks(problem.plant.equations.symbols, problem.everything, guess.rows)
-    widest, *narrower = _NARROW if kinked else _NARROW[-1:]
-    attempt = _Program(problem, guess, widest).solve(_FROM_NEARBY)
-    if not attempt.converged:
-        attempt = solve_roughly(problem, guess)
-    for width in narrower if attempt.converged else ():
-        sharper = _Program(problem, attempt.plan, width).solve(_FROM_NEARBY)
-        if sharper.converged and math.isclose(sharper.cost, attempt.cost, rel_tol=_UNCHANGED):
-            return sharper
-        attempt = sharper if sharper.converged else attempt
-    return attempt
+    @property
+    def infeasible(self) -> bool:
+        return "infeasible" in self.solution.status
 
 
-class _Program:
-    """The variables are the motion, the controls of each stage, and the factor that stretches time."""
+class Program:
+    """The problem on the mesh of ``guess``, with kinks rounded over ``width``.
+
+    The variables are the motion, the controls of each stage, and the factor that stretches time.
+    """
 
     def __init__(self, problem: ControlProblem, guess: Plan, width: float) -> None:
         self.problem, self.guess = problem, guess
         plant, mesh = problem.plant, guess.mesh
-        shape = len(problem.controls), len(guess.knots) - 1
+        shape = len(problem.controls), guess.stage_count
         self.controls, self.stretch = ca.MX.sym("controls", *shape), ca.MX.sym("stretch")
         self.rises = ca.MX.sym("rises", *shape)  # always zero: only the slope with respect to them is used
         equations, (self.end_cost, self.running_cost, self.limited, self.final) = rounded(
@@ -84,7 +71,7 @@ class _Program:
         )
         self.motion = Collocation(equations, self.stretch * ca.DM(mesh.lengths), self._given())
         self.variables = ca.vertcat(self.motion.variables, ca.vec(self.controls), self.stretch)
-        self.sizes = sizes_of(plant, guess.rows)
+        self.sizes = problem.sizes(guess.rows)
 
     def solve(self, options: Mapping[str, object]) -> Attempt:
         problem, motion, guess = self.problem, self.motion, self.guess
@@ -93,17 +80,17 @@ class _Program:
         constraints.add(motion.residuals, 0.0, 0.0)
         self._add_limits(constraints)
         self._add_rate_limits(constraints)
-        rises, stages = ca.vec(self.rises), self.controls.shape[1]
-        solution = Nlp(self.variables, rises, cost, constraints.column, {**_OPTIONS, **options}).solve(
-            np.concatenate([motion.pack(guess.rows), guess.stage_rows[:, problem.positions].ravel(), [1.0]]),
-            np.zeros(rises.numel()),
-            self._bounds(),
-            constraints.limits,
-            np.concatenate([motion.pack(self.sizes), np.tile(self.sizes[problem.positions], stages), [1.0]]),
-        )
+        rises, controls = ca.vec(self.rises), guess.stage_rows[:, problem.positions]
+        start = np.concatenate([motion.pack(guess.rows), controls.ravel(), [1.0]])
+        control_sizes = np.tile(self.sizes[problem.positions], guess.stage_count)
+        sizes = np.concatenate([motion.pack(self.sizes), control_sizes, [1.0]])
+        nlp = Nlp(self.variables, rises, cost, constraints.column, {**_OPTIONS, **options})
+        solution = nlp.solve(start, np.zeros(rises.numel()), self._bounds(), constraints.limits, sizes)
+
         lagrangian = cost + ca.dot(ca.MX(ca.DM(solution.constraint_multipliers)), constraints.column)
         outputs = [motion.points.T, ca.gradient(lagrangian, self.rises).T]
-        rows, tilts = ca.Function("answer", [self.variables, self.rises], outputs)(solution.variables, 0)
+        answer = ca.Function("answer", [self.variables, self.rises], outputs)
+        rows, tilts = answer(solution.variables, 0)
         mesh = Mesh(guess.mesh.edges * solution.variables[-1])
         return Attempt(Plan(mesh, guess.stages, dense(rows)), solution, dense(tilts))
 
@@ -124,15 +111,15 @@ class _Program:
         for number, (text, (lower, upper)) in enumerate(problem.derived_limits.items()):
             which = None if ca.depends_on(self.limited[number], jumping) else motion.collocated
             # An output may rest on its bound, as a clipped flow does, which leaves IPOPT no interior.
-            leeway = _LEEWAY * plant.variables[text].scale / 100 if text in plant else 0.0
+            leeway = _OUTPUT_LEEWAY * plant.variables[text].scale if text in plant else 0.0
             constraints.add(motion.at_points(self.limited[number], which), lower - leeway, upper + leeway)
         for number, pair in enumerate(problem.final.values()):
             constraints.add(motion.at_end(self.final[number]), *pair)
 
     def _add_rate_limits(self, constraints: Constraints) -> None:
         """A stage stands for a ramp's value at its middle. The ramp starts from the plant's value."""
-        problem, knots = self.problem, self.guess.knots
-        gaps = self.stretch * ca.DM(np.diff((knots[:-1] + knots[1:]) / 2, prepend=0.0)).T
+        problem = self.problem
+        gaps = self.stretch * ca.DM(np.diff(self.guess.middles, prepend=0.0)).T
         for name, pair in problem.rates.items():
             course = ca.horzcat(problem.plant[name], self.controls[problem.controls.index(name), :])
             constraints.add((course[1:] - course[:-1]) / gaps, *pair)
@@ -142,7 +129,7 @@ class _Program:
         stretches = np.array(problem.horizon) / self.guess.mesh.edges[-1]
         return Box.joined(
             self.motion.bounds(self._eased_box(), Box(start, start)),
-            problem.box[np.tile(problem.positions, self.controls.shape[1])],
+            problem.box[np.tile(problem.positions, self.guess.stage_count)],
             Box(stretches[:1], stretches[1:]),
         )
 

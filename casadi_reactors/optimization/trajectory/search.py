@@ -10,69 +10,64 @@ from .accuracy import Accuracy
 from .infeasibility import least_violation, require_met, unsolved
 from .plan import Plan
 from .problem import ControlProblem
-from .program import Attempt, solve_closely, solve_roughly
+from .program import Attempt
+from .solver import Solver
 from .starts import first_guesses
 
 _FIRST_STAGES = 40
-_ITERATIONS_FOR_A_RIVAL = 100
 _LARGE_MODEL = 150  # operations
 _SAME_OPTIMUM = 1e-4
 _CLEARLY_BETTER = 1e-3
 _MOST_ROUNDS = 12
-_MOST_UNKNOWNS = 150_000
 _MOST_STAGES = 2500
+_FINER = 4
 
 
 def search(problem: ControlProblem, intervals: int | None) -> Accuracy:
     """The best of several starts, refined. With ``intervals`` the stages stay as they are."""
-    guesses = list(first_guesses(problem, intervals or _FIRST_STAGES, even=intervals is not None))
-    attempts = _attempts(problem, guesses)
-    if (best := _best_refined(problem, attempts, cut_stages=intervals is None)) is not None:
+    cut_stages = intervals is None
+    guesses = list(first_guesses(problem, intervals or _FIRST_STAGES, even=not cut_stages))
+    solver = Solver(problem, guesses[0])
+    attempts = _attempts(solver, guesses)
+    if (best := _best_refined(solver, attempts, cut_stages)) is not None:
         return best
-    if all("diverging" in attempt.solution.status for attempt in attempts):
-        raise unsolved(problem, attempts[0])
 
     # A motion that merely meets the limits is easier to find. If there is none, it shows the conflict.
-    nearest = least_violation(problem, guesses)
-    if nearest is None:
+    if all(attempt.diverged for attempt in attempts) or not (nearest := least_violation(problem, guesses)):
         raise unsolved(problem, attempts[0])
-    attempt = solve_roughly(problem, nearest)
-    if not attempt.converged:
-        stage_parts = np.full(len(nearest.knots) - 1, 4 if intervals is None else 1)
-        attempt = solve_roughly(problem, nearest.refined(np.full(nearest.mesh.intervals, 4), stage_parts))
-    accuracy = _refine(problem, attempt, cut_stages=intervals is None)
+    accuracy = _from_nearest(Solver(problem, nearest), nearest, cut_stages)
     if not accuracy.attempt.converged:
         require_met(problem, nearest)
         raise unsolved(problem, accuracy.attempt)
     return accuracy
 
 
-def _attempts(problem: ControlProblem, guesses: list[Plan]) -> list[Attempt]:
+def _attempts(solver: Solver, guesses: list[Plan]) -> list[Attempt]:
     """Once there is an answer, a further guess gets less patience, and none if its mesh is much finer.
 
     A large model is spared the rest when two guesses have led to the best answer.
     """
-    large = problem.plant.equations.function.n_instructions() > _LARGE_MODEL
+    large = solver.problem.plant.equations.function.n_instructions() > _LARGE_MODEL
     attempts: list[Attempt] = []
     for guess in tracked(guesses, "Trying first guesses"):
         costs = sorted(attempt.cost for attempt in attempts if attempt.converged)
         if large and len(costs) > 1 and math.isclose(costs[0], costs[1], rel_tol=_SAME_OPTIMUM):
             break
         if not costs:
-            attempts.append(solve_roughly(problem, guess))
+            attempts.append(solver.roughly(guess))
         elif guess.mesh.intervals <= 2 * guesses[0].mesh.intervals:
-            attempts.append(solve_roughly(problem, guess, _ITERATIONS_FOR_A_RIVAL))
+            attempts.append(solver.briefly(guess))
     return attempts
 
 
-def _best_refined(problem: ControlProblem, attempts: list[Attempt], cut_stages: bool) -> Accuracy | None:
+def _best_refined(solver: Solver, attempts: list[Attempt], cut_stages: bool) -> Accuracy | None:
     """A coarse mesh can flatter an optimum, so the next is refined too if it then looks better."""
     best: Accuracy | None = None
     for attempt in _distinct([attempt for attempt in attempts if attempt.converged]):
         if best is not None and attempt.cost > best.attempt.cost - _CLEARLY_BETTER * best.cost_size:
             break
-        refined = _refine(problem, attempt, cut_stages)
-        if refined.attempt.converged and (best is None or refined.attempt.cost < best.attempt.cost):
+        refined = _refine(solver, attempt, cut_stages)
+        if refined.attempt.converged and (best is None or refined.outranks(best)):
             best = refined
     return best
 
@@ -86,29 +81,50 @@ def _distinct(attempts: list[Attempt]) -> list[Attempt]:
     return kept
 
 
-def _refine(problem: ControlProblem, attempt: Attempt, cut_stages: bool) -> Accuracy:
-    """Cut and solve again until the errors are small, the program is too large, or a solve fails."""
-    if attempt.converged and has_kinks(problem.everything):
-        attempt = solve_closely(problem, attempt.plan)
-    accuracy = Accuracy(problem, attempt)
-    for _ in range(_MOST_ROUNDS):
-        finer = _finer_plan(accuracy, cut_stages) if accuracy.attempt.converged else None
-        if finer is None:
+def _from_nearest(solver: Solver, nearest: Plan, cut_stages: bool) -> Accuracy:
+    """The limits may be out of reach on a coarse mesh only, so a finer one has a try too."""
+    attempt = solver.roughly(nearest)
+    if not attempt.converged:
+        stage_parts = np.full(nearest.stage_count, _FINER if cut_stages else 1)
+        attempt = solver.briefly(nearest.refined(np.full(nearest.mesh.intervals, _FINER), stage_parts))
+    return _refine(solver, attempt, cut_stages)
+
+
+def _refine(solver: Solver, attempt: Attempt, cut_stages: bool) -> Accuracy:
+    """Cut and solve again until the errors are small, the budget is spent, or IPOPT stalls.
+
+    The last solution then stands, with its errors, unless a truer mesh has shown it to be infeasible.
+    """
+    if attempt.converged and has_kinks(solver.problem.everything):
+        sharper = solver.closely(attempt.plan)
+        attempt = sharper if sharper.converged else attempt
+    accuracy = Accuracy(solver.problem, attempt)
+    if not attempt.converged:
+        return accuracy
+    solved = [accuracy]
+    while len(solved) <= _MOST_ROUNDS:
+        solver.in_need = all(each.doubtful for each in solved)
+        if not (finer := _finer_plan(solver, accuracy, cut_stages)):
             break
-        attempt = solve_closely(problem, finer)
-        if attempt.converged or len(finer.knots) == len(accuracy.plan.knots):
-            accuracy = Accuracy(problem, attempt)
+        attempt = solver.closely(finer)
+        if attempt.converged:
+            solved.append(accuracy := Accuracy(solver.problem, attempt))
+        elif finer.stage_count > accuracy.plan.stage_count:
+            cut_stages = False
+        elif attempt.infeasible:
+            return Accuracy(solver.problem, attempt)
         else:
-            cut_stages = False  # the result will say how much these stages lose
-    return accuracy
+            break
+    # The latest has the shortest stages, which may have left it less true than one before.
+    return min(reversed(solved), key=lambda each: (each.wrong, each.doubtful))
 
 
-def _finer_plan(accuracy: Accuracy, cut_stages: bool) -> Plan | None:
+def _finer_plan(solver: Solver, accuracy: Accuracy, cut_stages: bool) -> Plan | None:
+    """Shorter stages only improve the objective, so they wait for a motion that is roughly true."""
     plan, interval_parts, stage_parts = accuracy.plan, accuracy.interval_parts(), accuracy.stage_parts()
-    if not cut_stages or stage_parts.sum() > _MOST_STAGES:
-        stage_parts = np.ones_like(stage_parts)
-    if interval_parts.max() == 1 and stage_parts.max() == 1:
-        return None
-    finer = plan.refined(interval_parts, stage_parts)
-    unknowns = len(finer.rows) * max(accuracy.problem.plant.equations.unknowns.numel(), 4)
-    return finer if unknowns <= _MOST_UNKNOWNS else None
+    if cut_stages and not accuracy.wrong and plan.stage_count < stage_parts.sum() <= _MOST_STAGES:
+        finer = plan.refined(interval_parts, stage_parts)
+        if solver.affords(finer):
+            return finer
+    finer = plan.refined(interval_parts, np.ones_like(stage_parts))
+    return finer if interval_parts.max() > 1 and solver.affords(finer) else None

@@ -21,25 +21,29 @@ _MOST_ADDED_INTERVALS = 300
 
 
 def first_guesses(problem: ControlProblem, stages: int, even: bool) -> Iterator[Plan]:
-    """Unless the stages must be ``even``, a new one begins wherever a signal jumps."""
+    """Those simulations that get through, and the straight line."""
     shortest, longest = problem.horizon
-    for number, controls in enumerate(_constant_controls(problem)):
-        duration = longest if number % 2 else (shortest + longest) / 2
-        breakpoints = problem.drive.breakpoints(0.0, duration * (1 - 1e-9))
-        knots = snapped(np.linspace(0, duration, stages + 1), breakpoints)
-        cuts = np.full(stages, math.ceil(_FEWEST_INTERVALS / stages))
-        edges = np.union1d(snapped(Mesh(knots).split(cuts).edges, breakpoints), breakpoints)
+    durations = [(shortest + longest) / 2, longest, (shortest + longest) / 2]
+    starts = dict.fromkeys(zip(map(tuple, _constant_controls(problem)), durations, strict=True))
+    for number, (controls, duration) in enumerate(starts):
+        stage_mesh, mesh = _meshes(problem, duration, stages, even)
         vector = problem.plant.vector.copy()
         vector[problem.positions] = controls
         drive = Drive(problem.plant.at(vector), problem.signals)
-        stage_mesh = Mesh(knots if even else edges)
-        trace = follow(drive, edges, _MESH_TOLERANCE)
-        if trace is not None and trace.mesh.intervals < len(edges) + _MOST_ADDED_INTERVALS:
+        trace = follow(drive, mesh.edges, _MESH_TOLERANCE)
+        if trace is not None and trace.mesh.intervals <= mesh.intervals + _MOST_ADDED_INTERVALS:
             yield Plan(trace.mesh, stage_mesh.locate(trace.mesh.edges[:-1]), trace.rows)
         if number == 0:
-            yield Plan(
-                Mesh(edges), stage_mesh.locate(edges[:-1]), _straight_line(problem, drive, Mesh(edges))
-            )
+            yield Plan(mesh, stage_mesh.locate(mesh.edges[:-1]), _straight_line(problem, drive, mesh))
+
+
+def _meshes(problem: ControlProblem, duration: float, stages: int, even: bool) -> tuple[Mesh, Mesh]:
+    """That of the stages and that of the motion. Unless ``even``, a stage begins wherever a signal jumps."""
+    breakpoints = problem.drive.breakpoints(0.0, duration * (1 - 1e-9))
+    stage_mesh = Mesh(snapped(np.linspace(0, duration, stages + 1), breakpoints))
+    cuts = np.full(stages, math.ceil(_FEWEST_INTERVALS / stages))
+    mesh = Mesh(np.union1d(snapped(stage_mesh.split(cuts).edges, breakpoints), breakpoints))
+    return stage_mesh if even else mesh, mesh
 
 
 def _constant_controls(problem: ControlProblem) -> list[Array]:

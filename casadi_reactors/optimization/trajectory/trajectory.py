@@ -21,6 +21,15 @@ if TYPE_CHECKING:
 
     from ...plots.style import AxesLike
 
+_NEGLIGIBLE = 1e-8
+_ERROR_CAPTIONS = {
+    "states": "error of the states where intervals end",
+    "states within intervals": "error of the states within intervals",
+    "limits": "excess over a limit",
+    "running cost": "error of the integral",
+    "objective": "gain to expect from shorter intervals",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Run):
@@ -30,14 +39,15 @@ class Trajectory(Run):
         objective: With the user's sign.
         controls: Indexed by the time from which each row is held.
         errors: Relative errors, from a replay of each interval through the integrator: of the "states" where
-            intervals end and "between points", of the "limits" and of the "running cost". "Held controls"
-            estimates what the objective would gain from ever shorter intervals.
+            intervals end, the "states within intervals", the "limits" and the "running cost". That of the
+            "objective" estimates what ever shorter intervals would gain.
     """
 
     objective: float
     controls: pd.DataFrame
     errors: pd.Series
-    limits: Mapping[str, Range]
+    _aim: str
+    _limits: Mapping[str, Range]
 
     @property
     def horizon(self) -> float:
@@ -52,13 +62,15 @@ class Trajectory(Run):
     def summary(self) -> Summary:
         length = format_quantity(self.horizon, self.plant.time_unit, 6)
         headline = (
-            f"Optimal control of {self.plant.name}: objective {self.objective:.6g}\n"
-            f"over {length}, in {len(self.controls)} intervals"
+            f"Optimal control of {self.plant.name} over {length}, in {len(self.controls)} intervals\n"
+            f"{self._aim}: {self.objective:.6g}"
         )
-        errors = self.errors.map("{:.1e}".format).to_frame("relative error")
-        return Summary(
-            headline, {"Values": self._extremes(), "Replay through the integrator": errors}, self.notes
-        )
+        errors = self.errors[self.errors > _NEGLIGIBLE].map("{:.0e}".format).rename(_ERROR_CAPTIONS)
+        tables = {
+            "Values": super().summary().tables["Values"],
+            "Accuracy, from a replay through the integrator": errors.to_frame("relative"),
+        }
+        return Summary(headline, tables, self.notes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         labels = self._labels()
@@ -77,11 +89,17 @@ class Trajectory(Run):
 
         names = [names] if isinstance(names, str) else names or [*self.controls, *self._main_names()]
         table = pd.DataFrame({name: self[name] for name in names})
-        return plot_courses(table, list(self.controls), self.limits, self._labels(), ax, label)
+        return plot_courses(table, list(self.controls), self._limits, self._labels(), ax, label)
 
     def _record(self) -> Mapping[str, Any]:
         figures = {"objective": self.objective, "horizon": self.horizon, "intervals": len(self.controls)}
         return {**figures, "errors": self.errors, **super()._record()}
+
+
+def control_table(problem: ControlProblem, plan: Plan) -> pd.DataFrame:
+    """A row for each stage, by the time at which it begins."""
+    starts = pd.Index(plan.knots[:-1], name="time")
+    return pd.DataFrame(plan.stage_rows[:, problem.positions], starts, problem.controls)
 
 
 def plan_table(problem: ControlProblem, plan: Plan) -> pd.DataFrame:

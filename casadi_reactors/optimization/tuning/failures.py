@@ -7,6 +7,7 @@ import numpy as np
 from ...analysis.simulation import simulate
 from ...data.units import format_quantity
 from ...errors import SolveError, listing
+from ..misses import describe_miss
 from .problem import LIMIT_TOLERANCE, Trial, TuningProblem
 
 
@@ -30,19 +31,14 @@ def runs_away(problem: TuningProblem) -> SolveError:
 def infeasible(problem: TuningProblem, nearest: Trial) -> SolveError:
     """Name the limits that conflict, which the ``nearest`` gains pass by about the same amount."""
     loop, misses = problem.loop, []
-    for number, (text, (lower, upper)) in enumerate(problem.limits.items()):
+    for number, (text, pair) in enumerate(problem.limits.items()):
         excesses = [problem.excesses(trace)[..., number] for trace in nearest.traces]
         worst = int(np.argmax([excess.max() for excess in excesses]))
         if excesses[worst].max() > LIMIT_TOLERANCE:
-            trace, where, unit = nearest.traces[worst], excesses[worst].argmax(), loop.unit_of(text)
-            value = trace.values(problem.watched)[..., 1 + number].flat[where]
-            time = trace.times.flat[where]
-            side, limit = ("least", lower) if value < lower else ("most", upper)
-            misses.append(
-                f"{text} reaches {format_quantity(value, unit, 6)} (wanted at {side} "
-                f"{format_quantity(limit, unit, 6)}) at t = "
-                f"{format_quantity(time, loop.time_unit)} in {problem.scenarios[worst].name}"
-            )
+            trace, where = nearest.traces[worst], excesses[worst].argmax()
+            miss = describe_miss(loop, text, trace.values(problem.watched)[..., 1 + number].flat[where], pair)
+            time = format_quantity(trace.times.flat[where], loop.time_unit)
+            misses.append(f"{miss} at t = {time} in {problem.scenarios[worst].name}")
     gains = problem.space.named(nearest.gains)
     quoted = listing(f"{name} = {format_quantity(value)}" for name, value in gains.items())
     return SolveError(

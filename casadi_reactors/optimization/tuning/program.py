@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...solvers.box import Box
 from ...solvers.collocation.tracing import Trace
 from ...solvers.collocation.transcription import IPOPT_OPTIONS, Collocation, sizes_of
-from ...solvers.programs.constraints import Constraints
+from ...solvers.programs.constraints import Constraints, box_of
 from ...solvers.programs.ipopt import Nlp
 from ...solvers.programs.rounding import rounded
 from .problem import LIMIT_TOLERANCE, Trial, TuningProblem
@@ -23,6 +23,7 @@ _OPTIONS = IPOPT_OPTIONS | {
 _ROOM = 1e-2  # within the limits, where the search for gains that keep them may stop
 _LEAST_SWING = 1e-2
 _ON_EDGE = 1e-3
+_LEEWAY = LIMIT_TOLERANCE / 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +76,17 @@ class _Program:
         region = space.around(trial.gains, radius)
         # A loop stays near its set points, so a variable's swing says more than its size.
         sizes = np.maximum(np.ptp(self.rows, axis=0), _LEAST_SWING * sizes_of(problem.loop, self.rows))
-        motions = [motion.pack(trace.rows) for motion, trace in zip(self.motions, trial.traces, strict=True)]
+        guesses = [motion.pack(trace.rows) for motion, trace in zip(self.motions, trial.traces, strict=True)]
+        centre = space.coordinates(trial.gains)
         solution = Nlp(variables, ca.MX(0, 1), objective, constraints.column, _OPTIONS).solve(
-            np.concatenate([*motions, space.coordinates(trial.gains), [ceiling]]),
+            np.concatenate([*guesses, centre, [ceiling]]),
             np.empty(0),
-            Box.joined(*self._motion_bounds(), region, Box(*np.array(ceilings)[:, None])),
+            Box.joined(*self._motion_bounds(), region, box_of({"ceiling": ceilings})),
             constraints.limits,
-            np.concatenate([*(motion.pack(sizes) for motion in self.motions), np.ones(len(trial.gains) + 1)]),
+            np.concatenate([*(motion.pack(sizes) for motion in self.motions), np.ones(len(centre) + 1)]),
         )
-        found = solution.variables[-len(trial.gains) - 1 : -1]
-        confined = np.abs(found - space.coordinates(trial.gains)).max() > (1 - _ON_EDGE) * radius
+        found = solution.variables[-len(centre) - 1 : -1]
+        confined = np.abs(found - centre).max() > (1 - _ON_EDGE) * radius
         return Step(space.gains(found), solution.objective * cost_size, solution.converged, bool(confined))
 
     def _motion(self, trace: Trace) -> Collocation:
@@ -102,10 +104,7 @@ class _Program:
             # At the start a state is what it is. Other things can jump, and depend on the gains.
             jumps = ca.depends_on(expression, ca.vertcat(self.equations.z, self.equations.p))
             values = motion.at_points(expression, None if jumps else motion.collocated) / size
-            if np.isfinite(lower):
-                constraints.add(values + excess, lower / size - LIMIT_TOLERANCE / 100, np.inf)
-            if np.isfinite(upper):
-                constraints.add(values - excess, -np.inf, upper / size + LIMIT_TOLERANCE / 100)
+            constraints.add_soft(values, lower / size - _LEEWAY, upper / size + _LEEWAY, excess)
 
     def _motion_bounds(self) -> list[Box]:
         """Only the start is fixed: a loop goes where its gains take it, whatever its bounds say."""

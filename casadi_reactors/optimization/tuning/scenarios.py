@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ...arrays import Array
 from ...data.units import to_number
 from ...errors import InputError, listing
 from ...model.connection import SENSOR_ERROR
@@ -60,50 +61,49 @@ def _read_scenario(
         raise InputError(
             f"A scenario maps names to values or signals, as in {{'T': 360}}; {entry!r} does not."
         )
-    settings = {
-        key: entry[key] for key in _SETTINGS if key in entry and not _sets_variable(loop, key, entry[key])
-    }
-    named = {key: value for key, value in entry.items() if key not in settings} | dict(
-        settings.get("values", {})
-    )
-    signals = {
-        key: value for key, value in named.items() if varies(value) and loop.variable(key).role in GIVEN_ROLES
-    }
+    settings = {key: value for key, value in entry.items() if _is_setting(loop, key, value)}
+    named = {key: value for key, value in entry.items() if key not in settings}
+    named |= settings.get("values", {})
+    given = loop.names(*GIVEN_ROLES)
+    signals = {key: value for key, value in named.items() if key in given and varies(value)}
     plant = loop.replace({key: value for key, value in named.items() if key not in signals})
     signals |= settings.get("signals", {})
-    noise = _noise_signals(plant, settings, horizon, name)
+    noise = _noise_signals(plant, settings, _noise_times(plant, settings, horizon), name)
     if twice := signals.keys() & noise.keys():
         raise InputError(f"{listing(twice)} cannot have both a signal and noise.")
     if tuned := [gain for gain in gains if gain in named or gain in signals]:
         raise InputError(f"{listing(tuned)} is being tuned, so a scenario cannot set it.")
     scenario = Scenario(name, plant, signals | noise, tuple(noise))
-    scenario.drive({})
+    scenario.drive({})  # a bad signal is refused here, where the scenario can be named
     return scenario
 
 
-def _sets_variable(loop: Plant, key: str, value: object) -> bool:
+def _is_setting(loop: Plant, key: str, value: object) -> bool:
     """A plant may have a variable called noise or seed. Only a mapping by names is then the setting."""
-    return key in loop and not (isinstance(value, Mapping) and all(isinstance(name, str) for name in value))
+    by_names = isinstance(value, Mapping) and all(isinstance(name, str) for name in value)
+    return key in _SETTINGS and (key not in loop or by_names)
 
 
-def _noise_signals(
-    plant: Plant, settings: Mapping[str, Any], horizon: float, name: str
-) -> dict[str, Piecewise]:
-    """Gaussian samples, each held for a period: on a sensor that a block reads, or on a given value."""
-    period = to_number(
-        settings.get("noise_period", horizon / _NOISE_SAMPLES), plant.time_unit, "noise_period"
-    )
+def _noise_times(plant: Plant, settings: Mapping[str, Any], horizon: float) -> Array:
+    """When each sample begins."""
+    period = settings.get("noise_period", horizon / _NOISE_SAMPLES)
+    period = to_number(period, plant.time_unit, "noise_period")
     if not period >= horizon / _MOST_NOISE_SAMPLES:
         raise InputError(
             f"noise_period must be at least the horizon over {_MOST_NOISE_SAMPLES}, not {period:g}."
         )
+    return np.asarray(period * np.arange(math.ceil(horizon / period - 1e-9)), dtype=float)
+
+
+def _noise_signals(
+    plant: Plant, settings: Mapping[str, Any], times: Array, name: str
+) -> dict[str, Piecewise]:
+    """Gaussian samples, each held from one of ``times``: on a sensor that a block reads, or a given value."""
     seed, noise = settings.get("seed"), settings.get("noise", {})
-    if not isinstance(noise, Mapping) or not (
-        seed is None or (isinstance(seed, int | np.integer) and seed >= 0)
-    ):
+    valid_seed = seed is None or (isinstance(seed, int | np.integer) and seed >= 0)
+    if not (isinstance(noise, Mapping) and valid_seed):
         raise InputError("noise maps names to standard deviations, and seed is a whole number from 0.")
     rng = np.random.default_rng(list(name.encode()) if seed is None else seed)
-    times = period * np.arange(math.ceil(horizon / period - 1e-9), dtype=np.float64)
     signals = {}
     for sensed, deviation in noise.items():
         plant.variable(sensed)

@@ -5,6 +5,7 @@ simulated afresh, which both judges it and gives the next mesh.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,22 @@ from .failures import infeasible, runs_away
 from .problem import Trial, TuningProblem
 from .program import Step, improve
 
-_FINE = 1e-4
-_ROUGH = 3e-2
-# The mesh tolerance, and the width over which kinks are rounded, as the search closes in.
-_STAGES = ((5e-3, 1e-2), (5e-4, 1e-3), (_FINE, 1e-4))
+
+class _Level(NamedTuple):
+    """How closely a step looks: the tolerance of its meshes, and the width over which it rounds kinks."""
+
+    tolerance: float
+    width: float
+
+
+_FINE, _ROUGH = 1e-4, 3e-2
+_LEVELS = (_Level(5e-3, 1e-2), _Level(5e-4, 1e-3), _Level(_FINE, 1e-4))
 _WIDEST_RADIUS, _NARROWEST_RADIUS = 3.0, 0.02
 _MOST_STEPS = 30
 _SAME_COST = 1e-5
 _SLIGHT = 0.05
+_HARDLY_LESS = 0.99
+_FIRST_POLL = 0.3
 _PATIENCE = 6  # steps in a row that find nothing better
 
 
@@ -56,26 +65,27 @@ def _screen(problem: TuningProblem, seed: int) -> Trial:
         for gains in tracked(candidates, "Screening gains"):
             trials.append(problem.trial(gains, _ROUGH, rival=min(trials, key=lambda trial: trial.rank)))
         for trial in sorted((trial for trial in trials if trial.traces), key=lambda trial: trial.rank):
-            if (closer := problem.trial(trial.gains, _STAGES[0][0])).traces:
+            if (closer := problem.trial(trial.gains, _LEVELS[0].tolerance)).traces:
                 return closer
     raise runs_away(problem)
 
 
 def _descend(problem: TuningProblem, trial: Trial, limits_only: bool) -> tuple[Trial, bool]:
     """The best trial reached, and whether it is where IPOPT converged on a mesh that is true."""
-    best, radius, stage, fruitless = trial, _WIDEST_RADIUS, 0, 0
+    best, radius, level, fruitless = trial, _WIDEST_RADIUS, 0, 0
     for _ in tracked(range(_MOST_STEPS), "Tuning"):
-        step = improve(problem, trial, radius, _STAGES[stage][1], limits_only)
+        step = improve(problem, trial, radius, _LEVELS[level].width, limits_only)
         arrived = step.converged and not step.confined
-        next_stage = min(stage + arrived, len(_STAGES) - 1)
-        reached = problem.trial(step.gains, _STAGES[next_stage][0])
+        next_level = min(level + arrived, len(_LEVELS) - 1)
+        reached = problem.trial(step.gains, _LEVELS[next_level].tolerance)
         best, fruitless = (reached, 0) if reached.rank < best.rank else (best, fruitless + 1)
-        if limits_only and (best.feasible or (arrived and stage > 0 and best.excess > 0.99 * trial.excess)):
+        no_nearer = arrived and level > 0 and best.excess > _HARDLY_LESS * trial.excess
+        if limits_only and (best.feasible or no_nearer):
             return best, True
-        if arrived and not limits_only and _settled(step, trial, reached, best, stage):
+        if arrived and not limits_only and _settled(step, trial, reached, best, level):
             return reached, True
         if reached.rank < trial.rank or (not limits_only and _promising(step, trial, reached)):
-            trial, stage = reached, next_stage
+            trial, level = reached, next_level
             radius = min(radius * (2 if step.converged else 0.5), _WIDEST_RADIUS)
         else:
             radius /= 4
@@ -90,17 +100,17 @@ def _promising(step: Step, before: Trial, reached: Trial) -> bool:
     return step.converged and reached.excess < _SLIGHT and (as_foreseen or reached.cost < before.cost)
 
 
-def _settled(step: Step, before: Trial, reached: Trial, best: Trial, stage: int) -> bool:
+def _settled(step: Step, before: Trial, reached: Trial, best: Trial, level: int) -> bool:
     """The simulation agrees with the program, or a finer program found nothing new."""
     if not reached.feasible or reached.cost - best.cost > 10 * _SAME_COST * abs(best.cost):
         return False
-    unchanged = stage > 0 and math.isclose(before.cost, reached.cost, rel_tol=_SAME_COST)
+    unchanged = level > 0 and math.isclose(before.cost, reached.cost, rel_tol=_SAME_COST)
     return unchanged or math.isclose(step.cost, reached.cost, rel_tol=_SAME_COST / 10)
 
 
 def _poll(problem: TuningProblem, best: Trial) -> Trial:
     """Where IPOPT stalls, as on a switch, move one gain at a time until no small move helps."""
-    space, step = problem.space, 0.3
+    space, step = problem.space, _FIRST_POLL
     best = problem.trial(best.gains, _FINE)
     for _ in tracked(range(_MOST_STEPS), "Confirming the gains"):
         before = best

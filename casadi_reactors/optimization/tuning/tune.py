@@ -1,26 +1,24 @@
 """The gains that make a closed loop best."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 
-from ...arrays import Array
 from ...data.units import Quantity, to_number
-from ...errors import InputError, SolveError, listing, warn
+from ...errors import InputError, listing
 from ...model.clock import names_in, with_clock
+from ...model.connection import COMMAND, SET_POINT
 from ...model.goal import Range, read_limits
 from ...model.plant import Plant
 from ...model.variables import Bounds
-from .assessment import Assessment, assess
 from .gains import GainSpace
 from .problem import TuningProblem
+from .review import review
 from .scenarios import Scenario, ScenarioLike, read_scenarios
 from .search import idle_gains, search
 from .tuning import Tuning
 
-_AT_BOUND = 1e-3  # in the gains' coordinates
 _MOST_PANELS = 12
 
 
@@ -88,79 +86,25 @@ def tune(
         )
     found = best.gains.copy()
     found[idle] = space.start[idle]
-    shown = [name for name in names_in(texts) if name in loop and loop.variables[name].role != "parameter"]
-    return _describe(loop, problem, held_out, found, [space.names[which] for which in idle], shown)
+    undetermined = [space.names[which] for which in idle]
+    return review(loop, problem, held_out, found, undetermined, _telling_names(loop, texts))
+
+
+def _telling_names(loop: Plant, texts: Sequence[str]) -> tuple[str, ...]:
+    """What a plot shows unless told otherwise: the variables in the cost and the limits."""
+    variables = [loop.variables[name] for name in names_in(texts) if name in loop]
+    names = [v.name for v in variables if v.role != "parameter" and not v.name.endswith(SET_POINT)]
+    return tuple(names or loop.names("state"))[:_MOST_PANELS]
 
 
 def _unclipped(loop: Plant, limits: Mapping[str, Range]) -> dict[str, Range]:
     """A wired input cannot pass its bounds. As limits they would keep the search out of saturation."""
     ranges = dict(limits)
     for name, (lower, upper) in limits.items():
-        if f"{name}.command" in loop:
+        if name + COMMAND in loop:
             clip = loop.variables[name]
             ranges[name] = (
                 lower if lower > clip.lower else -math.inf,
                 upper if upper < clip.upper else math.inf,
             )
     return {name: pair for name, pair in ranges.items() if np.isfinite(pair).any()}
-
-
-def _describe(
-    loop: Plant,
-    problem: TuningProblem,
-    held_out: list[Scenario],
-    found: Array,
-    idle: list[str],
-    shown: list[str],
-) -> Tuning:
-    space, scenarios = problem.space, [*problem.scenarios, *held_out]
-    own = np.array([loop[name] for name in space.names])
-    before, after = (
-        {each.name: assess(problem, each, gains) for each in scenarios} for gains in (own, found)
-    )
-    costs = pd.DataFrame(
-        [(before[name].cost, after[name].cost, after[name].growth) for name in after],
-        pd.Index(after, name="scenario"),
-        ["before", "after", "largest real part"],
-    )
-    tuned_costs, plant = costs.iloc[: len(problem.scenarios)], loop.replace(space.named(found))
-    if not np.isfinite(tuned_costs["after"]).all():
-        raise SolveError("The best gains fail in a closer simulation. Narrow their ranges.", plant)
-    notes = (*_warnings(after, idle), *_bound_notes(space, found, idle))
-    for note in _warnings(after, idle):
-        warn(note)
-    columns = {"before": own, "after": found, "lower": space.box.lower, "upper": space.box.upper}
-    return Tuning(
-        plant,
-        pd.DataFrame(columns, pd.Index(space.names, name="name")),
-        objective=problem.combined(tuned_costs["after"]),
-        objective_before=problem.combined(tuned_costs["before"]),
-        costs=costs,
-        stable=not (costs["largest real part"] > 0).any(),
-        undetermined=tuple(idle),
-        runs={name: each.run for name, each in after.items() if each.run is not None},
-        runs_before={name: each.run for name, each in before.items() if each.run is not None},
-        shown=tuple([name for name in shown if not name.endswith("_sp")] or loop.names("state"))[
-            :_MOST_PANELS
-        ],
-        notes=notes,
-    )
-
-
-def _warnings(after: Mapping[str, Assessment], idle: list[str]) -> Iterator[str]:
-    if idle:
-        yield f"The cost does not depend on {listing(idle)}, which was left as it was."
-    if unstable := [name for name, each in after.items() if each.growth > 0]:
-        yield (
-            f"The tuned loop is unstable at the end of {listing(unstable)}. A longer horizon, or a cost on "
-            "the variable that grows, lets the tuning see that."
-        )
-    for name, each in after.items():
-        yield from (f"In {name}, {note}" for note in (() if each.run is None else each.run.notes))
-
-
-def _bound_notes(space: GainSpace, found: Array, idle: list[str]) -> Iterator[str]:
-    gaps = np.abs(space.coordinates(np.array([space.box.lower, space.box.upper])) - space.coordinates(found))
-    at_bound = [name for name, gap in zip(space.names, gaps.min(axis=0), strict=True) if gap < _AT_BOUND]
-    if ended := [name for name in at_bound if name not in idle]:
-        yield f"On a bound: {listing(ended)}. A cost on the inputs, a limit or noise may be missing."

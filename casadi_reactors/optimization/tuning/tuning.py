@@ -9,6 +9,7 @@ import pandas as pd
 from ...analysis.run import Run
 from ...data.units import label
 from ...errors import unknown_name
+from ...model.connection import SET_POINT
 from ...model.plant import Plant
 from ...results import Result, Summary
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...plots.style import AxesLike
+
+GROWTH = "largest real part"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +31,6 @@ class Tuning(Result):
         objective: The mean or the worst cost of the scenarios; ``objective_before`` is that of the old gains.
         costs: For each scenario, those for validation too, the cost before and after, and the largest real
             part of the tuned loop's eigenvalues. A run-away costs infinity.
-        stable: Whether no scenario ends with an eigenvalue in the right half-plane.
         undetermined: The gains on which nothing depends. They keep their values.
         runs: By scenario, with the tuned gains; ``runs_before`` has those of the old gains that got through.
     """
@@ -38,23 +40,32 @@ class Tuning(Result):
     objective: float
     objective_before: float
     costs: pd.DataFrame
-    stable: bool
     undetermined: tuple[str, ...]
     runs: Mapping[str, Run]
     runs_before: Mapping[str, Run]
-    shown: tuple[str, ...]
     notes: tuple[str, ...]
+    _shown: tuple[str, ...]
 
     @property
     def gains(self) -> pd.Series:
         return self.table["after"].rename("gain")
 
+    @property
+    def stable(self) -> bool:
+        """Whether no scenario ends with an eigenvalue in the right half-plane."""
+        return not (self.costs[GROWTH] > 0).any()
+
     def summary(self) -> Summary:
-        headline = f"Tuning of {self.plant.name}: cost {self.objective:.6g}, from {self.objective_before:.6g}"
+        headline = f"Tuning of {self.plant.name}: cost {self.objective:.4g}, from {self.objective_before:.4g}"
+        per_time = f"1/{self.plant.time_unit}" if self.plant.time_unit else ""
+        captions = {
+            "before": "cost before",
+            "after": "cost after",
+            GROWTH: label("largest real part of an eigenvalue", per_time),
+        }
+        tables = {"Gains": self.table, "Scenarios": self.costs.rename(columns=captions)}
         stable = ("The tuned loop is stable at the end of every scenario.",) if self.stable else ()
-        return Summary(
-            headline, {"Gains": self.table, "Cost by scenario": self.costs}, (*stable, *self.notes)
-        )
+        return Summary(headline, tables, (*stable, *self.notes))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         runs = {name.replace(" ", "_"): run.tables()["run"] for name, run in self.runs.items()}
@@ -63,7 +74,7 @@ class Tuning(Result):
     def plot(
         self, names: str | Sequence[str] | None = None, ax: "AxesLike" = None, *, scenario: str | None = None
     ) -> "Figure":
-        """The runs before and after tuning.
+        """The runs before and after tuning, with the set points.
 
         Args:
             names: The variables to show; by default those in the cost and the limits.
@@ -74,17 +85,17 @@ class Tuning(Result):
 
         if scenario is not None and scenario not in self.runs:
             raise unknown_name(scenario, self.runs, "scenario")
-        names = [names] if isinstance(names, str) else names or self.shown
-        before, after = (
-            {
-                key: pd.DataFrame({n: run[n] for n in names})
-                for key, run in runs.items()
-                if scenario in (None, key)
-            }
-            for runs in (self.runs_before, self.runs)
-        )
+        names = [names] if isinstance(names, str) else names or self._shown
+        targets = {name: name + SET_POINT for name in names if name + SET_POINT in self.plant}
+
+        def courses(runs: Mapping[str, Run]) -> dict[str, pd.DataFrame]:
+            chosen = {key: run for key, run in runs.items() if scenario in (None, key)}
+            columns = [*names, *targets.values()]
+            return {key: pd.DataFrame({name: run[name] for name in columns}) for key, run in chosen.items()}
+
         labels = {name: label(name, self.plant.unit_of(name)) for name in names}
-        return plot_comparison(before, after, labels | {"time": label("time", self.plant.time_unit)}, ax)
+        time_label = label("time", self.plant.time_unit)
+        return plot_comparison(courses(self.runs_before), courses(self.runs), labels, targets, time_label, ax)
 
     def _record(self) -> Mapping[str, Any]:
         return {

@@ -1,6 +1,8 @@
 """The integrator on a mesh: to find a mesh that suits a motion, and to check a collocation's answer."""
 
+import copy
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +12,14 @@ import numpy as np
 from ...arrays import Array, Mask, dense
 from ...errors import SolveError
 from ...model.plant import Plant
+from ...model.powers import with_safe_powers
 from ...model.signals import Drive
 from ..batch import evaluate_rows
 from ..guard import guarded
 from ..integrators.integration import Integration, snapped
 from ..integrators.sundials import Settings, given_values, integrator, integrator_scales, piece_parameters
 from .mesh import Mesh, radau
+from .transcription import given_rows
 
 _RULE = radau(3)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -97,7 +101,7 @@ def follow(
     run-away, or once the integral of the first watched value has passed ``budget``.
     """
     rtol = 1e-5 if _ROUGH <= tolerance < math.inf else 1e-8
-    integration = Integration(drive, edges[0], edges[-1], rtol)
+    restart = _restarter(drive, edges, rtol)
     breakpoints = drive.breakpoints(edges[0], edges[-1] * (1 - 1e-11))
     jumps = {edges[0], *breakpoints}
     ahead = np.union1d(snapped(edges, breakpoints), breakpoints)[::-1].tolist()
@@ -107,7 +111,7 @@ def follow(
     while ahead:
         start, end = reached[-1], ahead[-1]
         try:
-            vector = integration.settle(vector, start) if start in jumps else vector
+            vector = restart(vector, start, end) if start in jumps else vector
         except SolveError:
             return None
         block = _cross(drive, vector, start, end, rtol)
@@ -115,9 +119,8 @@ def follow(
         if gauge.ran_away(block) or failures > _MOST_FAILURES or len(reached) + len(ahead) > most:
             return None
         values = gauge.values(block)
-        if not (
-            np.isfinite(block).all() and gauge.admits(values, tolerance * np.sqrt(usual / (end - start)))
-        ):
+        allowed = tolerance * np.sqrt(usual / (end - start))
+        if not (np.isfinite(block).all() and gauge.admits(values, allowed)):
             ahead.append((start + end) / 2)
             continue
         if watched is not None:
@@ -130,12 +133,28 @@ def follow(
     return Trace(Mesh(np.array(reached)), np.array(blocks))
 
 
+def _restarter(drive: Drive, edges: Array, rtol: float) -> Callable[[Array, float, float], Array]:
+    """What takes (x, z, p) into an interval that begins with a jump. Noise makes hundreds of those."""
+    integration, equations = Integration(drive, edges[0], edges[-1], rtol), drive.plant.equations
+    algebraics_jump = not equations.nx or ca.depends_on(equations.alg, equations.stack(drive.names))
+
+    def restart(vector: Array, start: float, end: float) -> Array:
+        if algebraics_jump or start == edges[0]:
+            return integration.settle(vector, start)
+        given = given_rows(drive, Mesh(np.array([start, end])))[0]
+        return np.concatenate([vector[: equations.nx + equations.nz], given])
+
+    return restart
+
+
 class _Gauge:
     """Keeps the range of the states and of watched expressions, and measures misfits against it."""
 
     def __init__(self, plant: Plant, watched: ca.Function | None) -> None:
         self._watched, self._scales = watched, plant.split(plant.scales)[0]
-        self._furthest = _RUNAWAY * (np.abs(plant.split()[0]) + self._scales)
+        # The scale of a state that starts at zero is a guess from its first rate, which may be minute.
+        start = np.abs(plant.split()[0])
+        self._furthest = _RUNAWAY * (np.where(start > 0, start, 1.0) + self._scales)
         count = len(self._scales) + (0 if watched is None else watched.numel_out(0))
         self._lowest, self._highest = np.full(count, np.inf), np.full(count, -np.inf)
 
@@ -174,13 +193,21 @@ def _cross(drive: Drive, vector: Array, start: float, end: float, rtol: float) -
     if not len(x):
         return block
     with guarded():
-        for settings in (_Impatient(rtol), _Impatient(rtol, cautious=True))[: 2 if len(z) else 1]:
+        for driven, settings in _tries(drive, rtol):
             try:
-                ends = integrator(drive, _GRID, settings)(x0=x / x_scales, z0=z / z_scales, p=piece[0])
+                ends = integrator(driven, _GRID, settings)(x0=x / x_scales, z0=z / z_scales, p=piece[0])
             except RuntimeError:
                 continue
-            block[1:, : len(x) + len(z)] = np.hstack(
-                [dense(ends["xf"]).T * x_scales, dense(ends["zf"]).T * z_scales]
-            )
+            unknowns = [dense(ends["xf"]).T * x_scales, dense(ends["zf"]).T * z_scales]
+            block[1:, : len(x) + len(z)] = np.hstack(unknowns)
             return block
     return np.full(block.shape, np.nan)
+
+
+def _tries(drive: Drive, rtol: float) -> Iterator[tuple[Drive, Settings]]:
+    """A second try can help a DAE to start, and a tank with an outflow of sqrt(h) to be empty."""
+    yield drive, _Impatient(rtol)
+    safe = copy.copy(drive)
+    safe.plant = with_safe_powers(drive.plant)
+    if drive.plant.equations.nz or safe.plant.equations is not drive.plant.equations:
+        yield safe, _Impatient(rtol, cautious=True)

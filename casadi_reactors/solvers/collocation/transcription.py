@@ -26,7 +26,6 @@ IPOPT_OPTIONS: dict[str, Any] = {"ipopt.mumps_permuting_scaling": 0}
 
 _GUESS_TOLERANCE = 1e-6
 _AT_REST = 1e-9  # of a scale
-_SMALLEST_SIZE = 1e-2  # of a scale
 
 
 class Collocation:
@@ -167,10 +166,13 @@ def simulated_rows(drive: Drive, mesh: Mesh) -> Array:
     return np.hstack([rows[:, :size], given_rows(drive, mesh)])
 
 
-def sizes_of(plant: Plant, rows: Array) -> Array:
-    """For each column of ``rows``, which begin as the plant's vector does, its peak if it has one."""
+def sizes_of(plant: Plant, rows: Array, least: float = 1e-2) -> Array:
+    """For each column of ``rows``, which begin as the plant's vector does, its peak if it has one.
+
+    No size is below the share ``least`` of the variable's scale.
+    """
     peaks, scales = np.abs(rows).max(axis=0), plant.scales[: rows.shape[1]]
-    return np.where(peaks > _AT_REST * scales, np.maximum(peaks, _SMALLEST_SIZE * scales), scales)
+    return np.where(peaks > _AT_REST * scales, np.maximum(peaks, least * scales), scales)
 
 
 def defined_at(plant: Plant, vector: Array, values: Array, others: ca.SX) -> Mask:

@@ -53,12 +53,7 @@ def rounded(
 
     def round_off(operation: int, operands: list[Any]) -> Any:
         if operation in _KINKS:
-            width = next(widths)
-            return (
-                applied(operation, operands)
-                if math.isnan(width)
-                else _rounded_kink(operation, operands, width)
-            )
+            return _rounded_kink(operation, operands, next(widths))
         return applied(operation, operands) if operands[0].op() in _SHARP else _blend(operation, operands)
 
     smooth = rewritten(code, [symbols], round_off)[0]
@@ -94,6 +89,8 @@ def _gaps(code: ca.Function, symbols: ca.SX, rows: Array) -> Array:
 
 
 def _rounded_kink(operation: int, operands: list[Any], width: float) -> Any:
+    if math.isnan(width):
+        return applied(operation, operands)
     left, right = [*operands, 0.0][:2]
     distance = ca.sqrt((left - right) ** 2 + width**2)
     side = ca.tanh((left - right) / width)

@@ -48,10 +48,8 @@ class StagedProgram:
         """The constraints are scaled by their slopes at ``typical`` values of one stage."""
         self._stage, self._count, self._states = stage, count, stage.function.numel_out(1)
         self._rows = rows = self._constraint_sizes(typical, typical_given)
-        gap, limits = (
-            Box(*np.zeros((2, self._states))),
-            Box(stage.limits.lower / rows, stage.limits.upper / rows),
-        )
+        gap = Box(np.zeros(self._states), np.zeros(self._states))
+        limits = Box(stage.limits.lower / rows, stage.limits.upper / rows)
         bounds = Box(stage.bounds.lower / stage.sizes, stage.bounds.upper / stage.sizes)
         self._bounds = Box.joined(*[bounds] * count, Box.open(self._states))
         self._limits = Box.joined(gap, *[gap, limits] * count)
@@ -65,13 +63,10 @@ class StagedProgram:
         suited = len(sizes) <= _LARGEST_DENSE_STAGE and self._is_regular(guess, given)
         found = self._by_fatrop(variables, parameters) if suited else None
         if found is None:
-            solution = self._ipopt.solve(
-                variables, parameters, self._bounds, self._limits, np.ones(len(variables))
-            )
-            found = solution.variables if solution.converged else None
-        return (
-            None if found is None else self._stage.bounds.clip(found[:-states].reshape(guess.shape) * sizes)
-        )
+            found = self._by_ipopt(variables, parameters)
+        if found is None:
+            return None
+        return self._stage.bounds.clip(found[:-states].reshape(guess.shape) * sizes)
 
     def _is_regular(self, guess: Array, given: Array) -> bool:
         return all(np.isfinite(values).all() for values in evaluate_rows(self._linearised, guess, given))
@@ -83,11 +78,13 @@ class StagedProgram:
             except RuntimeError:
                 return None
             succeeded = self._fatrop.stats()["success"] and np.isfinite(float(found["f"]))
-        return (
-            flat(found["x"])
-            if succeeded and self._limits.excess(flat(found["g"])).max() < _FEASIBLE
-            else None
-        )
+        feasible = succeeded and self._limits.excess(flat(found["g"])).max() < _FEASIBLE
+        return flat(found["x"]) if feasible else None
+
+    def _by_ipopt(self, variables: Array, parameters: Array) -> Array | None:
+        sizes = np.ones(len(variables))
+        solution = self._ipopt.solve(variables, parameters, self._bounds, self._limits, sizes)
+        return solution.variables if solution.converged else None
 
     @cached_property
     def _ranges(self) -> dict[str, ca.DM]:

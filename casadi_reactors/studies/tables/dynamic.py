@@ -65,11 +65,11 @@ class Tune(VerbTable):
     def run(self, plant: Plant, study: Study) -> Result:
         if study.sampled:
             raise InputError("Only continuous blocks can be tuned. Leave out the period of each.")
-        scenarios, validation = (
-            [s.entries(study) for s in group] for group in (self.scenarios, self.validation)
-        )
         return tune(
-            plant, scenarios=scenarios, validation=validation, **self.arguments("scenarios", "validation")
+            plant,
+            scenarios=[scenario.entries(study) for scenario in self.scenarios],
+            validation=[scenario.entries(study) for scenario in self.validation],
+            **self.arguments("scenarios", "validation"),
         )
 
 
