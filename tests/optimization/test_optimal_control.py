@@ -132,6 +132,11 @@ def test_two_tanks_in_series_fill_from_empty():
     assert best.objective == pytest.approx(full_flow["g"].iloc[-1], rel=FOUR_DIGITS)
 
 
+def test_a_state_that_starts_positive_may_turn_negative_through_another():
+    best = cr.optimal_control(double_integrator(1, 1, bounds=(-1, 1)), 4, ["u"], minimize="x", intervals=4)
+    assert best.objective == pytest.approx(1 + 4 - 4**2 / 2)
+
+
 def simulated_end(best):
     return cr.simulate(best.plant, [0, best.horizon], best.signals).final
 

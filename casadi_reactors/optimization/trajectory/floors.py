@@ -12,29 +12,35 @@ from ...arrays import Array, Mask
 from ...solvers.roots.consistency import nearby_consistent, residuals_at
 from .problem import ControlProblem
 
-_PROBES = 200
+_PROBES = 100
+_MOST_ROUNDS = 4
 _DECADES = 3
 
 
 def with_floors(problem: ControlProblem, rows: Array) -> ControlProblem:
-    """The problem with a limit of 0 under each such state, as probes far around ``rows`` show them.
-
-    States keep their sign if none of them can fall when it is zero and the others are positive.
-    """
-    plant, rng = problem.plant, np.random.default_rng(0)
-    start = plant.split()[0]
-    positive, unbounded = start >= 0, problem.box.lower[: len(start)] < 0
-    while (positive & unbounded).any():
-        probes = _probes(problem, rows, positive, rng)
-        falling = [state for state in np.flatnonzero(positive).tolist() if _can_fall(problem, probes, state)]
-        if not falling:
-            break
-        positive[falling] = False
-    floors = {
-        plant.equations.names[state]: (0.0, problem.box.upper[state])
-        for state in np.flatnonzero(positive & unbounded)
-    }
+    """The problem with a limit of 0 under each such state, as probes far around ``rows`` show them."""
+    states, box = problem.plant.names("state"), problem.box
+    unbounded = box.lower[: len(states)] < 0
+    if not unbounded.any():
+        return problem
+    floored = np.flatnonzero(unbounded & _never_negative(problem, rows))
+    floors = {states[state]: (0.0, box.upper[state]) for state in floored}
     return dataclasses.replace(problem, limits={**problem.limits, **floors})
+
+
+def _never_negative(problem: ControlProblem, rows: Array) -> Mask:
+    """A set of states keeps its sign if none of them can fall when it is zero and the others are positive.
+
+    Each that can is struck off, which may let others fall in turn.
+    """
+    positive, rng = problem.plant.split()[0] >= 0, np.random.default_rng(0)
+    for _ in range(_MOST_ROUNDS):
+        count = positive.sum()
+        for state in np.flatnonzero(positive).tolist():
+            positive[state] = not _can_fall(problem, _probes(problem, rows, positive, rng), state)
+        if positive.sum() == count:
+            return positive
+    return np.zeros_like(positive)
 
 
 def _probes(problem: ControlProblem, rows: Array, positive: Mask, rng: np.random.Generator) -> Array:
