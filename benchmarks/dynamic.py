@@ -18,11 +18,11 @@ PERIOD, STEPS, SAMPLES = 0.005, 20, 50
 START = {"cA": 0.8, "cB": 0.5, "T": 134.14, "TK": 130.0}
 LIMITS = {"cA": (0.1, 2), "cB": (0.1, 2), "TK": (50, 140), "T": (50, 140)}
 PROBLEMS = (
-    "solution_grade_change",
-    "bulk_startup",
+    "solution_mma_grade_change",
+    "bulk_mma_startup",
     "flash_tuning",
     "copolymer_tuning",
-    "bulk_estimator_tuning",
+    "bulk_mma_estimator_tuning",
     "copolymer_nmpc",
 )
 

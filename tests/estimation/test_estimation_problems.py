@@ -71,6 +71,6 @@ def test_a_replay_needs_an_estimator(tmp_path):
 
 
 def test_the_bulk_observer_converges():
-    run, seen = results(PROBLEMS / "bulk_observer.toml")
+    run, seen = results(PROBLEMS / "bulk_mma_observer.toml")
     assert run["Mn_hat"].iloc[-1] == pytest.approx(283549.0, rel=1e-3)
     assert (seen.rank, seen.unobservable) == (3, ["mu0", "mu2"]) and (seen.along > 0).all()

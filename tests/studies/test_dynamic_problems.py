@@ -16,7 +16,7 @@ def solve(name):
 
 @pytest.mark.slow
 def test_the_grade_change():
-    best = solve("solution_grade_change")
+    best = solve("solution_mma_grade_change")
     assert best.objective == pytest.approx(451.2, abs=0.05)
     assert (best["T"].min(), best["V"].max()) == pytest.approx((343, 2050), rel=1e-5)
     assert (best["Mn"][180:] / 143500 - 1).abs().max() < 0.05
@@ -24,7 +24,7 @@ def test_the_grade_change():
 
 @pytest.mark.slow
 def test_the_start_up_reaches_the_unstable_state():
-    best = solve("bulk_startup")
+    best = solve("bulk_mma_startup")
     run = cr.simulate(best.plant, [0, best.horizon], best.signals, rtol=1e-10)
     assert run.final[["m", "T"]].to_numpy() == pytest.approx([0.5809439, 349.5821], rel=1e-3)
     assert best["T"].max() < 360.004
@@ -34,7 +34,8 @@ def test_the_start_up_reaches_the_unstable_state():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "saving"), [("flash_tuning", 0.50), ("copolymer_tuning", 0.75), ("bulk_estimator_tuning", 0.13)]
+    ("name", "saving"),
+    [("flash_tuning", 0.50), ("copolymer_tuning", 0.75), ("bulk_mma_estimator_tuning", 0.13)],
 )
 def test_tuned_gains_beat_the_published_on_other_scenarios_as_the_manual_says(name, saving):
     tuned = solve(name)
@@ -42,7 +43,7 @@ def test_tuned_gains_beat_the_published_on_other_scenarios_as_the_manual_says(na
     assert tuned.stable
     assert (held_out["after"] < held_out["before"]).all()
     assert 1 - held_out["after"].mean() / held_out["before"].mean() > saving - 0.005
-    if name == "bulk_estimator_tuning":
+    if name == "bulk_mma_estimator_tuning":
         assert tuned.gains.between(2 * tuned.table["lower"], tuned.table["upper"] / 2).all()
 
 
