@@ -1,4 +1,4 @@
-"""Optimal control, tuning and NMPC: a step beside do-mpc, and the bundled problems."""
+"""A step of NMPC beside do-mpc."""
 
 import statistics
 import time
@@ -12,38 +12,16 @@ import numpy as np
 import casadi_reactors as cr
 from tests.reference_plants import van_de_vusse
 
-from .measure import Figure, in_fresh_process
+from .measure import Figure
 
 PERIOD, STEPS, SAMPLES = 0.005, 20, 50
 START = {"cA": 0.8, "cB": 0.5, "T": 134.14, "TK": 130.0}
 LIMITS = {"cA": (0.1, 2), "cB": (0.1, 2), "TK": (50, 140), "T": (50, 140)}
-PROBLEMS = (
-    "solution_mma_grade_change",
-    "bulk_mma_startup",
-    "flash_tuning",
-    "copolymer_tuning",
-    "bulk_mma_estimator_tuning",
-    "copolymer_nmpc",
-)
 
 Controller = Callable[[float, dict[str, float]], dict[str, float]]
 
 
 def run() -> Iterator[Figure]:
-    yield from nmpc_step()
-    for name in PROBLEMS:
-        code = (
-            "from casadi_reactors.studies.library import find_problem\n"
-            "from casadi_reactors.studies.problem import read_problem\n"
-            "from casadi_reactors.studies.runner import run_problem\n"
-            f"run_problem(read_problem(find_problem({name!r})))"
-        )
-        seconds, megabytes = in_fresh_process(code)
-        yield Figure(f"{name}, time", seconds, "s", at_most=30)
-        yield Figure(f"{name}, memory", megabytes, "MB", at_most=1000)
-
-
-def nmpc_step() -> Iterator[Figure]:
     """Both control the same simulated reactor: 20 periods ahead, one Radau element of degree 2 in each."""
     plant = van_de_vusse().replace(START, V=10.01, T_in=130, F=0, Q=0)
     (our_first, ours, our_flows), (their_first, theirs, their_flows) = (

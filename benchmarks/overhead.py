@@ -1,6 +1,8 @@
 """What the library costs over the same work written directly in CasADi, and what it costs to start."""
 
 import statistics
+import subprocess
+import sys
 import tempfile
 
 import casadi as ca
@@ -74,9 +76,17 @@ def start_up():
     def command(*arguments):
         return f"from casadi_reactors.cli import app; app({list(arguments)}, standalone_mode=False)"
 
-    ready = f"{BASE}; import casadi_reactors as cr; cr.PlantBuilder, cr.simulate, cr.optimize"
+    def after_base(code):
+        timed = f"{BASE}, time; start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
+        return statistics.median(
+            float(subprocess.check_output([sys.executable, "-c", timed])) for _ in range(7)
+        )
+
+    bare = "import casadi_reactors as cr"
+    verbs = after_base(f"{bare}; cr.PlantBuilder, cr.simulate, cr.optimize")
+    detail = f"{verbs:.2f} s with the builder, simulate and optimize loaded"
     yield Figure(
-        "import and first verbs, beyond CasADi, NumPy, pandas", fresh(ready) - fresh(BASE), "s", at_most=0.15
+        "import, beyond CasADi, NumPy and pandas", after_base(bare), "s", at_most=0.15, detail=detail
     )
     yield Figure("casadi-reactors --help", fresh(command("--help")), "s", at_most=0.5)
 

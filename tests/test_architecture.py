@@ -65,6 +65,14 @@ def test_every_public_argument_is_documented(name):
     ] == []
 
 
+def test_ctrl_c_stops_every_verb():
+    instant = {"grid_cases", "random_cases", "logged", "steps", "read_table"}
+    verbs = {name: getattr(cr, name) for name in set(cr.__all__) - instant}
+    assert [
+        n for n, verb in verbs.items() if inspect.isfunction(verb) and not hasattr(verb, "__wrapped__")
+    ] == []
+
+
 def test_the_conda_environment_lists_the_same_dependencies():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
     listed = re.findall(r"- (\S+>=\S+)", (PACKAGE.parent / "environment.yml").read_text())

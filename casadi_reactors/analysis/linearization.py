@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Array, dense
 from ..errors import InputError, SolveError
+from ..interrupts import interruptible
 from ..model.plant import Plant, Point, plant_of
 from ..model.variables import GIVEN_ROLES
 from ..results import Result, Summary
@@ -66,6 +67,7 @@ class Linearization(Result):
         return {**self.tables(), "eigenvalues": self.eigenvalues}
 
 
+@interruptible
 def linearize(
     plant: Plant | Point, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
 ) -> Linearization:

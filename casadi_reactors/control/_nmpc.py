@@ -9,6 +9,7 @@ import numpy as np
 from ..analysis.linearization import linearize
 from ..data.units import Quantity, to_number
 from ..errors import InputError
+from ..interrupts import interruptible
 from ..model.connection import SET_POINT
 from ..model.goal import read_limits
 from ..model.plant import Plant, Point
@@ -23,6 +24,7 @@ from ._nmpc_design import Design, enough_elements, gentle_moves, read_weights, w
 _MOST_STEPS, _MOST_ELEMENTS, _HIGHEST_DEGREE = 1000, 100, 5
 
 
+@interruptible
 def nmpc(
     plant: Plant | Point,
     inputs: Sequence[str],

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ...errors import InputError
+from ...interrupts import interruptible
 from ...model.connection import clipped
 from ...model.equations import column
 from ...model.plant import Plant
@@ -20,6 +21,7 @@ _MOST_UNKNOWNS = 50
 _TEMPLATE = Path(__file__).with_name("c_export.c.jinja")
 
 
+@interruptible
 def export_c(block: Plant, path: str | PathLike[str], *, name: str | None = None) -> Path:
     """Write ``block`` as C99 that needs only the maths library, allocates nothing and keeps no global state.
 

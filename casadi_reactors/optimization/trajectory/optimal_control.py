@@ -8,6 +8,7 @@ import casadi as ca
 from ...analysis.run import Run
 from ...data.units import Quantity
 from ...errors import InputError, SolveError, listing, warn
+from ...interrupts import interruptible
 from ...model.clock import with_clock
 from ...model.goal import Goal, read_goal, read_limits
 from ...model.plant import Plant
@@ -25,6 +26,7 @@ from .trajectory import Trajectory, control_table, plan_table
 _MOST_INTERVALS = 5000
 
 
+@interruptible
 def optimal_control(
     plant: Plant,
     horizon: Quantity | Bounds,

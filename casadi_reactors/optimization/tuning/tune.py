@@ -7,6 +7,7 @@ import numpy as np
 
 from ...data.units import Quantity, to_number
 from ...errors import InputError, listing
+from ...interrupts import interruptible
 from ...model.clock import names_in, with_clock
 from ...model.connection import COMMAND, SET_POINT
 from ...model.goal import Range, read_limits
@@ -22,6 +23,7 @@ from .tuning import Tuning
 _MOST_PANELS = 12
 
 
+@interruptible
 def tune(
     loop: Plant,
     gains: Mapping[str, Bounds],

@@ -134,7 +134,7 @@ class Nlp:
                 ca.jacobian(g, x),
                 ca.jacobian(g, self._given),
                 ca.gradient(lagrangian, self._given),
-                ca.jacobian(slope, x),
+                ca.jacobian(slope, x, {"symmetric": True}),
                 ca.jacobian(slope, self._given),
             ],
         )

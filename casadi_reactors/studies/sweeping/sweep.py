@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError, SolveError, listing
+from ...interrupts import interruptible
 from ...progress import tracked
 from .cases import Cases, read_cases
 from .dispatch import MOST_DEATHS, dispatch
@@ -22,6 +23,7 @@ from .worker import ERROR, WARNING, Row, run_case
 _FATAL = f"The worker died {MOST_DEATHS} times during this case, which may crash or run out of memory."
 
 
+@interruptible
 def sweep(
     function: Callable[..., Any],
     cases: Cases,
