@@ -20,7 +20,6 @@ from .model.builder import PlantBuilder as PlantBuilder
 from .model.connection import connect as connect
 from .model.plant import Plant as Plant
 from .model.signals import logged as logged
-from .model.signals import steps as steps
 from .optimization.steady.operating_point import optimize as optimize
 from .optimization.trajectory.optimal_control import optimal_control as optimal_control
 from .optimization.tuning.tune import tune as tune

@@ -66,7 +66,7 @@ def test_every_public_argument_is_documented(name):
 
 
 def test_ctrl_c_stops_every_verb():
-    instant = {"grid_cases", "random_cases", "logged", "steps", "read_table"}
+    instant = {"grid_cases", "random_cases", "logged", "read_table"}
     verbs = {name: getattr(cr, name) for name in set(cr.__all__) - instant}
     assert [
         n for n, verb in verbs.items() if inspect.isfunction(verb) and not hasattr(verb, "__wrapped__")
