@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import reporting_failure, write_whole
+from ..model.blocks import derivative_filters
 from ..model.connect import clipped
 from ..model.equations import column
 from ..model.plant import Plant, PlantLike, plant_of
@@ -64,15 +65,6 @@ def export_c(block: PlantLike, path: str | PathLike[str], *, name: str | None = 
     with reporting_failure(f"{path} cannot be written"):
         write_whole(path, source.encode("ascii"))
     return path
-
-
-def derivative_filters(block: Plant) -> list[int]:
-    """The positions of the states that filter the derivative of a `control.pid`. They are sampled apart."""
-    return [
-        block.index(name)
-        for name in block.names("state")
-        if ".filtered_" in name and name.replace(".filtered_", ".derivative_time_", 1) in block
-    ]
 
 
 def _require_exportable(block: Plant, name: str) -> None:

@@ -11,12 +11,10 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..model.evaluation import evaluate_rows
-from ..solvers.integrate.rodas import Rodas
 from ..solvers.mesh import Mesh
 from ..solvers.roots.consistency import nearby_consistent
 from ._nmpc_design import LIMIT_MARGIN, NmpcDesign, Outlook, Plan
 
-_RTOL = 1e-6  # a fiftieth of the least error of a state that is tolerated
 _TRIES = 1000  # for one part of an element; a model that needs more chatters
 _PARTS = 6  # of an element: a peak between two parts is missed by a ninth of what the plan's points miss
 _STATE_TOLERANCE = 5e-3  # of a state's travel: feedback absorbs that, and a move changes about as much
@@ -88,19 +86,19 @@ def _followed(outlook: Outlook, plan: Plan, parts: Mesh, chained: int) -> Array:
     After the first period, ``chained`` more begin where the one before has ended.
     """
     design, nx = outlook.design, outlook.design.model.equations.nx
-    stepper, lengths = Rodas(design.model, _RTOL), parts.lengths.reshape(design.steps, -1)
+    lengths = parts.lengths.reshape(design.steps, -1)
     rows = outlook.rows(parts)
     rows[:, :, design.moved] = plan.points[:, :1, design.moved]
     rows[:, 0, : design.size] = plan.points[:, 0, : design.size]
     apart = np.r_[0, chained + 1 : design.steps]
-    rows[apart] = _crossed(design, stepper, rows[apart], lengths[apart])
+    rows[apart] = _crossed(design, rows[apart], lengths[apart])
     for period in range(1, chained + 1):
         rows[period, 0, :nx] = rows[period - 1, -1, :nx] + outlook.offsets.states
-        rows[[period]] = _crossed(design, stepper, rows[[period]], lengths[[period]])
+        rows[[period]] = _crossed(design, rows[[period]], lengths[[period]])
     return rows
 
 
-def _crossed(design: NmpcDesign, stepper: Rodas, rows: Array, lengths: Array) -> Array:
+def _crossed(design: NmpcDesign, rows: Array, lengths: Array) -> Array:
     """``rows`` with the (x, z) that follow from those at the start of each period."""
     size, reached = design.size, rows[:, 0]
     for number, length in enumerate(lengths.T):
@@ -109,7 +107,7 @@ def _crossed(design: NmpcDesign, stepper: Rodas, rows: Array, lengths: Array) ->
         if not number or design.course.names:
             starts[:] = nearby_consistent(design.model, starts).points
         slopes = (ends - starts)[:, size:] / np.where(length > 0, length, np.inf)[:, None]
-        reached = stepper.cross_each(starts, length, slopes, _TRIES)
+        reached = design.stepper.cross_each(starts, length, slopes, _TRIES)
         ends[:, :size] = reached[:, :size]
     return rows
 

@@ -17,11 +17,13 @@ from ..model.plant import Plant
 from ..model.signals import Drive, Signals
 from ..model.variables import SET_POINT, Range
 from ..solvers.integrate.dae import given_rows
+from ..solvers.integrate.rodas import Rodas
 from ..solvers.mesh import Mesh
 
 LIMIT_MARGIN = 1e-3
 """A controller keeps a limit if it passes it by less than this share of its size."""
 
+_CHECK_RTOL = 1e-6  # a fiftieth of the least error of a state that is tolerated
 _SAME_INSTANT = 1e-9  # of a period, so that rounding does not put a sample beside a step of a signal
 _MOST_BREAKS = 3  # in a period: a signal with more is a log, whose single rows are not worth an element each
 
@@ -71,6 +73,11 @@ class NmpcDesign:
         """The ``watched`` values as a function of (x, z, p)."""
         values = column(map(self.model.expression, self.watched))
         return ca.Function("watched", [self.model.equations.symbols], [values])
+
+    @cached_property
+    def stepper(self) -> Rodas:
+        """The exact model, against which a plan is checked."""
+        return Rodas(self.model, _CHECK_RTOL)
 
     @cached_property
     def soft(self) -> Limits:

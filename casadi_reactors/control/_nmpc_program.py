@@ -20,10 +20,10 @@ from ..box import Box
 from ..model.evaluation import evaluate_rows
 from ..model.smoothing import smoothed
 from ..model.variables import SET_POINT
+from ..solvers.domain import domain_of
 from ..solvers.mesh import Mesh
 from ..solvers.nlp.collocation import Collocation
 from ..solvers.nlp.condensed import Stage
-from ..solvers.nlp.domain import domain_of
 from ..solvers.nlp.program import Program, Start
 from ..solvers.nlp.staged import StagedProgram
 from ._nmpc_design import Aim, NmpcDesign, Outlook, Plan

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ..analysis.export_c import derivative_filters
 from ..arguments.settings import positive
 from ..arrays import Array
 from ..data.units import Quantity
 from ..errors import InputError, SolveError, warn
-from ..model.blocks import singular_passages
+from ..model.blocks import derivative_filters, singular_passages
 from ..model.connect import join
 from ..model.evaluation import evaluate_rows
 from ..model.plant import Plant, PlantLike, plant_of

@@ -15,10 +15,10 @@ from ..box import Box
 from ..data.units import Quantity
 from ..errors import InputError
 from ..model.plant import Plant, PlantLike
+from ..solvers.domain import domain_of
 from ..solvers.integrate.rodas import Rodas, Steps
 from ..solvers.mesh import Mesh
 from ..solvers.nlp.collocation import IPOPT_OPTIONS, Collocation, sizes_of
-from ..solvers.nlp.domain import domain_of
 from ..solvers.nlp.ipopt import Nlp, Solution
 from ..solvers.nlp.program import Program, Start
 from ..solvers.tolerances import ROUNDING, TRACE

@@ -96,6 +96,15 @@ def algebraic_blocks(plant: Plant) -> list[tuple[list[int], list[str]]]:
     return [(rows, [names[position] for position in columns]) for rows, columns in blocks]
 
 
+def derivative_filters(block: Plant) -> list[int]:
+    """The positions of the states that filter the derivative of a `control.pid`. They are sampled apart."""
+    return [
+        block.index(name)
+        for name in block.names("state")
+        if ".filtered_" in name and name.replace(".filtered_", ".derivative_time_", 1) in block
+    ]
+
+
 def error_polynomial(order: int, rate: Any, damping: Any) -> list[Any]:
     """c_1 ... c_n of sⁿ + c_1 sⁿ⁻¹ + ... + c_n, for numbers or symbols.
 

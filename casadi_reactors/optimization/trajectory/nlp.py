@@ -28,9 +28,10 @@ from ...arguments.limits import LIMIT_TOLERANCE
 from ...arrays import Array, dense, flat
 from ...box import Box
 from ...model.smoothing import smoothed
+from ...solvers.domain import defined_at
 from ...solvers.integrate.dae import given_rows
 from ...solvers.mesh import Mesh
-from ...solvers.nlp.collocation import IPOPT_OPTIONS, Collocation, defined_at
+from ...solvers.nlp.collocation import IPOPT_OPTIONS, Collocation
 from ...solvers.nlp.ipopt import Nlp, Solution
 from ...solvers.nlp.program import Program, Start
 from .problem import ControlProblem, Plan

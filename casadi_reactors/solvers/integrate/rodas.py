@@ -27,7 +27,8 @@ from ...errors import InputError, SolveError
 from ...model.evaluation import InPlace, evaluate_rows
 from ...model.lie import solve_linear
 from ...model.plant import Plant
-from ..roots.consistency import consistent, residuals_at
+from ..domain import domain_of_runs
+from ..roots.consistency import consistent
 from ..tolerances import NEGLIGIBLE, ROUNDING
 from .tableaus import GREATEST_FACTOR, LEAST_FACTOR, RODAS_GAMMA, RODAS_STAGES, SAFETY, combined
 
@@ -35,7 +36,6 @@ _MOST_TRIES = 20_000  # a fraction of a second; a row that needs more chatters
 _SHORTEST_SHARE = 1e-13  # of the interval: a shorter step is lost in the rounding of time
 _LEAP = 1e-6  # of the interval: a root that passes its bound even in so short a step does leave it
 _SHARE_OF_ROOM = 1e-3  # the error of a root over its distance from a bound: 0.0004 in a pH
-_BEYOND = 1e-7  # of a scale: past an edge by more than rounding, and by less than any feature of a model
 _NEWTON_ITERATIONS = 6  # from a near guess, quadratic convergence needs no more
 _LARGEST_INLINE = 12  # the written-out elimination grows with the cube of the size
 
@@ -56,7 +56,7 @@ class Rodas:
         self._own = _OwnSteps(
             compiled("rodas", lambda: _rodas_step(plant)),
             compiled("newton", lambda: _newton_step(plant)) if plant.equations.nz else None,
-            Box.joined(_edges(plant), box),
+            domain_of_runs(plant),
             rtol,
         )
 
@@ -126,19 +126,6 @@ class Rodas:
 
     def _leaves(self, starts: Array, ends: Array) -> Mask:
         return self._is_inside(starts) & ~self._is_inside(ends)
-
-
-def _edges(plant: Plant) -> Box:
-    """For each state the bound, or else the zero, just beyond which the model is undefined."""
-    nx = plant.equations.nx
-
-    def edge(values: Array, outward: int) -> Array:
-        probes = np.tile(plant.vector, (nx, 1))
-        np.fill_diagonal(probes, values + outward * _BEYOND * plant.scales[:nx])
-        is_edge = ~np.isfinite(residuals_at(plant, probes)).all(axis=1)
-        return np.where(is_edge & (outward * plant.vector[:nx] <= outward * values), values, outward * np.inf)
-
-    return Box(np.maximum(edge(plant.lower[:nx], -1), edge(np.zeros(nx), -1)), edge(plant.upper[:nx], 1))
 
 
 class _OwnSteps(threading.local):

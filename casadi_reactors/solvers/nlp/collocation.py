@@ -19,7 +19,6 @@ import numpy as np
 from ...arrays import Array, Mask
 from ...box import Box
 from ...model.equations import Equations
-from ...model.evaluation import evaluate_rows
 from ...model.plant import Plant
 from ..mesh import edge_points, radau
 from .program import Program, Start
@@ -169,12 +168,3 @@ def sizes_of(plant: Plant, rows: Array, least: float = 1e-2) -> Array:
     """
     peaks, scales = np.abs(rows).max(axis=0), plant.scales[: rows.shape[1]]
     return np.where(peaks > _AT_REST * scales, np.maximum(peaks, least * scales), scales)
-
-
-def defined_at(plant: Plant, vector: Array, values: Array, others: ca.SX) -> Mask:
-    """Whether the model and ``others`` are numbers, with one unknown at a time moved to its ``values``."""
-    equations = plant.equations
-    function = ca.Function("defined", [equations.symbols], [ca.vertcat(equations.residuals, others)])
-    probes = np.tile(vector, (len(values), 1))
-    np.fill_diagonal(probes, values)
-    return np.asarray(np.isfinite(evaluate_rows(function, probes)[0]).all(axis=1))
