@@ -3,7 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
-from ..analysis.observability.model import estimation_model, is_linear, measurable, typical_rate
+from ..analysis.observability.model import (
+    estimation_model,
+    is_linear,
+    measurable,
+    typical_rate,
+    uncertain_states,
+)
 from ..analysis.observability.output_map import (
     SINGULAR,
     ObservabilityMap,
@@ -147,9 +153,9 @@ def geometric(
     if exact is None:
         complete = sum(indices.values()) == len(seen.observable_directions()[0])
         exact = complete and (not (rates or times) or is_linear(model, list(indices)))
-    design = ObserverDesign(
-        model, chains, corrected, seen.gradients(indices), read, smoothing, exact, lab.rewind
-    )
+    positions = [seen.positions[state] for state in corrected]
+    reference = seen.gradients(indices)[:, corrected]
+    design = ObserverDesign(model, chains, positions, reference, read, smoothing, exact, lab.rewind)
     observer = build_observer(design)
     if seen.as_linear and seen.plant is model and not lab.outputs:
         _warn_if_unstable(observer)
@@ -202,9 +208,9 @@ def read_indices(model: Plant, indices: Mapping[str, int] | None, measured: Sequ
     if measured:
         raise InputError("Give either indices, as in {'T': 2}, or the names in measured=[...].")
     measurable(model, list(indices))
-    if sum(indices.values()) > model.equations.nx:
+    if sum(indices.values()) > len(states := uncertain_states(model)):
         raise InputError(
-            f"The indices add up to {sum(indices.values())}, but only {listing(model.names('state'))} can be "
+            f"The indices add up to {sum(indices.values())}, but only {listing(states)} can be "
             "observed. Lower them, or add parameters with estimate=[...]."
         )
     return dict(indices)

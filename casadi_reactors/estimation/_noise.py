@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.observability.model import typical_rate
+from ..analysis.observability.model import typical_rate, uncertain_states
 from ..arguments.deviations import Deviation, absolute, read_deviations
 from ..arguments.settings import Setting
 from ..arrays import Array
@@ -64,11 +64,12 @@ def read_noise(
 
 
 def _by_state(model: Plant, setting: Setting | None, what: str, shares: Array | float) -> Array:
-    """The levels that are given, and ``shares`` of their sizes for the other states."""
+    """The levels that are given, and ``shares`` of their sizes for the other states but a clock."""
     states = model.names("state")
     deviations = read_deviations(model, setting, states, what, or_zero=True)
     given = {name: absolute(each, model[name], f"{what} of {name}") for name, each in deviations.items()}
-    defaults = shares * np.array([_size(model, name) for name in states])
+    is_uncertain = np.isin(states, uncertain_states(model))
+    defaults = shares * is_uncertain * np.array([_size(model, name) for name in states])
     return np.array([given.get(name, default) for name, default in zip(states, defaults, strict=True)])
 
 

@@ -39,7 +39,7 @@ class ObserverDesign:
 
     Attributes:
         corrected: The positions of the states that the chains correct.
-        reference: The chains' Jacobian, with respect to the scaled states, at a point where it is regular.
+        reference: The chains' Jacobian, with respect to those states scaled, at a point where it is regular.
         filters: The rate of the filter on each input that has one.
         exact: Whether the gains allow for the coupling of the chains.
         rewind: Whether a sample acts when it was drawn, and not when it is reported.
@@ -167,11 +167,10 @@ def _faded_inverse(b: PlantBuilder, design: ObserverDesign, jacobian: ca.SX) -> 
     """The inverse of the chains' Jacobian, and a weight that falls from 1 to 0 as it turns singular."""
     corrected = list(design.corrected)
     scales = ca.diag(ca.DM(design.model.scales[corrected]))
-    reference = design.reference[:, corrected]
-    lengths = np.linalg.norm(reference, axis=1)
+    lengths = np.linalg.norm(design.reference, axis=1)
     rows = ca.diag(ca.DM(1 / lengths))
     inverse, determinant = solve_linear(rows @ jacobian[:, corrected] @ scales, ca.SX.eye(len(corrected)))
-    inverse_at_design = np.linalg.inv(reference / lengths[:, None])
+    inverse_at_design = np.linalg.inv(design.reference / lengths[:, None])
     ratio = float(np.linalg.norm(inverse_at_design)) / ca.norm_fro(inverse)
     meaning = "How strongly the states show in the measurements, relative to the design point"
     strength = b.output(f"{PREFIX}.strength", ca.if_else(ratio > 0, ratio, 0), scale=1.0, description=meaning)

@@ -311,9 +311,7 @@ class Plant:
 
     def at_time(self, t: float) -> "Plant":
         """The plant for a run that starts at ``t``, which matters if its equations read the time."""
-        clocks = self.equations.compiled(
-            "clocks", lambda: [n for n in self.names("state") if n.endswith(CLOCK)]
-        )
+        clocks = clocks_of(self)
         return self.replace(dict.fromkeys(clocks, t)) if clocks else self
 
     def split(self, vector: Array | None = None) -> tuple[Array, Array, Array]:
@@ -383,6 +381,11 @@ class Plant:
 
 PlantLike = Plant | Point
 """A plant, or a result that stands for one at an operating point."""
+
+
+def clocks_of(plant: Plant) -> list[str]:
+    """The states that stand for the time, where the equations read it."""
+    return plant.equations.compiled("clocks", lambda: [n for n in plant.names("state") if n.endswith(CLOCK)])
 
 
 def plant_of(given: PlantLike, remedy: str = "", *, allow_events: bool = False) -> Plant:

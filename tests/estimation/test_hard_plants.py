@@ -80,3 +80,26 @@ def test_a_window_that_misses_the_readings_gives_way_to_the_filter(monkeypatch):
     with pytest.warns(UserWarning, match="misses the readings"):
         run = cr.replay(mhe(plant, measured=["pAg"], sigma={"pAg": 0.02}), log.iloc[:3])
     assert run["flagged"].all() and run["pAg_hat"].tolist() == pytest.approx(log["pAg"].iloc[:3], abs=1e-3)
+
+
+def ramped_batch(charge):
+    b = cr.PlantBuilder("batch")
+    c, T = b.state("c", charge, bounds=(0, None)), b.state("T", 300.0, unit="K")
+    rate = 0.05 * ca.exp(3000 * (1 / 300 - 1 / T)) * c
+    b.ode([c, T], [-rate, 100 * rate + 0.5 * (300 + 0.5 * b.time - T)])
+    return b.build()
+
+
+@pytest.mark.parametrize("method", [cr.estimation.ekf, cr.estimation.mhe, cr.estimation.geometric])
+def test_the_time_is_not_estimated(method):
+    truth = cr.simulate(ramped_batch(1.0), np.arange(0, 10, 0.25))
+    options = {"indices": {"T": 2}, "rate": 1} if method is cr.estimation.geometric else {"measured": ["T"]}
+    estimates = cr.replay(method(ramped_batch(0.8), **options), truth.table[["T"]])
+    np.testing.assert_allclose(estimates["batch.clock_hat"], truth.table.index, atol=1e-8)
+    assert estimates["c_hat"].iloc[-1] == pytest.approx(truth["c"].iloc[-1], abs=0.02)
+
+
+def test_the_time_need_not_be_observable():
+    seen = cr.observability(ramped_batch(1.0), ["T"])
+    assert seen.observable
+    assert seen.best == {"T": 2}

@@ -9,8 +9,7 @@ from ...arrays import Array
 from ...data.units import format_quantity
 from ...errors import InputError, SolveError, warn
 from ...model.evaluation import with_outputs
-from ...model.events import CLOCK
-from ...model.plant import Plant, PlantLike, plant_of
+from ...model.plant import Plant, PlantLike, clocks_of, plant_of
 from ...model.signals import Drive
 from ...solvers.continuation.periodic import Orbit, PeriodicSystem, even_mesh, phases_of
 from ...solvers.integrate.dae import Piece
@@ -72,7 +71,7 @@ def limit_cycle(plant: PlantLike) -> LimitCycle:
         6.283 1.000 stable
     """
     plant = plant_of(plant)
-    if any(name.endswith(CLOCK) for name in plant.names("state")):
+    if clocks_of(plant):
         raise InputError(
             f"The equations of {plant.name} read the time, so it has no cycle of its own. Use simulate."
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arguments.settings import Choice, read_choice
 from ...errors import InputError
-from ...model.plant import Plant, PlantLike, plant_of
+from ...model.plant import Plant, PlantLike, clocks_of, plant_of
 from ...solvers.roots.consistency import consistent, require_finite
 from ..spectrum import Spectrum, reduced_jacobians
 
@@ -29,6 +29,11 @@ def estimation_model(plant: PlantLike, estimate: Choice) -> Plant:
     plant = consistent(plant)
     require_finite(plant)
     return plant
+
+
+def uncertain_states(model: Plant) -> list[str]:
+    """The states that are to be estimated, which the time is not."""
+    return [name for name in model.names("state") if name not in clocks_of(model)]
 
 
 def measurable(plant: Plant, measured: Sequence[str]) -> list[str]:

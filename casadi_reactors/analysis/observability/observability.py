@@ -19,7 +19,7 @@ from ...solvers.roots.consistency import consistent
 from ...verbs import Names, verb
 from ..run import Run
 from ..spectrum import Eigenvalues
-from .model import estimation_model, measurable, typical_rate
+from .model import estimation_model, measurable, typical_rate, uncertain_states
 from .output_map import COMPLEMENT, ObservabilityMap, feasible_indices, lowest_indices, maps_around
 
 _CHOICES_SHOWN = 10  # the rest are in the table
@@ -57,7 +57,7 @@ class Observability(Result):
 
     @property
     def observable(self) -> bool:
-        return self.rank == self.plant.equations.nx
+        return self.rank == len(uncertain_states(self.plant))
 
     @property
     def best(self) -> dict[str, int]:
@@ -66,7 +66,7 @@ class Observability(Result):
         return {name: int(index) for name, index in first.items() if index}
 
     def summary(self) -> Summary:
-        headline = f"Rank {self.rank} of {self.plant.equations.nx} from {listing(self.measured)}"
+        headline = f"Rank {self.rank} of {len(uncertain_states(self.plant))} from {listing(self.measured)}"
         choices = self.indices.head(_CHOICES_SHOWN).replace({COMPLEMENT: {"": "nothing"}})
         choices = choices.rename(columns={name: f"index of {name}" for name in self.measured})
         modes = pd.DataFrame({label("eigenvalue", self.plant.rate_unit): self.eigenvalues})

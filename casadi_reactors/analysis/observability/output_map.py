@@ -15,11 +15,11 @@ from ...arrays import Array
 from ...errors import require_free_names
 from ...model.evaluation import evaluate_rows
 from ...model.lie import time_derivative, total_jacobian
-from ...model.plant import Plant
+from ...model.plant import Plant, clocks_of
 from ...solvers.roots.consistency import nearby_consistent
 from ...solvers.tolerances import EPSILON
 from ..spectrum import Spectrum, reduced_jacobians
-from .model import is_linear
+from .model import is_linear, uncertain_states
 
 SINGULAR = 1e-11  # a row that is a remainder this small has fewer than five digits left
 _AT_REST = 1e-9  # of the terms in a rate, as for a steady state
@@ -39,6 +39,7 @@ class ObservabilityMap:
     """The gradients of h, L_f h, L_f² h, ... for each ``measured`` output, at the plant's values.
 
     Attributes:
+        states: Those that are uncertain, one for each column. ``positions`` are theirs in the plant.
         rates: The Jacobian A of dx/dt.
         finite: Whether those and the outputs' derivatives are all finite. Any that is not counts as zero.
         as_linear: Whether the plant is linear or at rest, so that the gradient of L_f h is that of h times A.
@@ -46,15 +47,17 @@ class ObservabilityMap:
 
     def __init__(self, plant: Plant, measured: Sequence[str]) -> None:
         self.plant, self.measured = plant, list(measured)
-        self.states = plant.names("state")
-        self._scales = plant.split(plant.scales)[0]
+        self.states = uncertain_states(plant)
+        self.positions = [plant.index(name) for name in self.states]
+        self._scales = plant.scales[self.positions]
         rates, values = reduced_jacobians(plant, self.states)
+        rates = rates[self.positions]
         self.finite = bool(np.isfinite([*rates, *(values[plant.index(name)] for name in measured)]).all())
         self.rates = _finite(rates * self._scales / self._scales[:, None])
         self._rows = {name: [_finite(values[plant.index(name)] * self._scales)] for name in measured}
         speeds = evaluate_rows(plant.equations.function, *(part[None] for part in plant.split()))[0][0]
-        resting = np.abs(speeds / self._scales) <= _AT_REST * np.abs(self.rates).sum(axis=1)
-        self.as_linear = bool(resting.all()) or is_linear(plant, measured)
+        resting = np.abs(speeds[self.positions] / self._scales) <= _AT_REST * np.abs(self.rates).sum(axis=1)
+        self.as_linear = (bool(resting.all()) and not clocks_of(plant)) or is_linear(plant, measured)
 
     def gradients(self, indices: Mapping[str, int]) -> Array:
         """The rows of all chains. One that is mere rounding is zero."""
@@ -154,7 +157,7 @@ class ObservabilityMap:
 
         def build() -> ca.Function:
             expression = time_derivative(equations, name, order)
-            gradient = ca.densify(total_jacobian(equations, expression, equations.x))
+            gradient = ca.densify(total_jacobian(equations, expression, equations.stack(self.states)))
             return ca.Function("gradient", [equations.symbols], [gradient])
 
         return equations.compiled(("output gradient", name, order), build)
