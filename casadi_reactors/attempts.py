@@ -27,7 +27,7 @@ class Retry(enum.Enum):
     """
 
     CAUTIOUS_INTEGRATION = "integration with a tiny first step, and roots made safe at zero"
-    STEPWISE_INTEGRATION = "integration step by step, where SUNDIALS fails or leaves a doubt"
+    STEPWISE_INTEGRATION = "integration step by step, where a quicker method fails or leaves a doubt"
     IMPLICIT_SENSITIVITIES = "Rosenbrock's method, where Dormand-Prince needs too many steps"
     ROOT_SEARCH = "Newton's method from many starts within the bounds"
     ROOT_OUTSIDE_BOUNDS = "Newton's method from many starts outside the bounds"

@@ -129,7 +129,11 @@ class Integration:
         if not self.plant.equations.nx:
             return self._within(piece, np.tile(vector[: self._unknowns], (len(piece.grid), 1)), vector)
         if (unknowns := run_piece(self.drive, vector, piece, self._settings)) is not None:
-            return self._within(piece, unknowns, vector)
+            rows, survey = self._within(piece, unknowns, vector), doubts.RowSurvey.of(self.drive)
+            if survey.hidden_pulses(np.vstack([vector, rows[:-1]]), rows, self._settings.rtol).any():
+                shares = np.append(0.0, piece.grid / piece.grid[-1])
+                return self._walked_anew(vector, np.interp(shares, [0, 1], [piece.start, piece.end]))
+            return rows
         # Caution only helps a DAE to start, and a root such as sqrt(h) to reach zero.
         can_help = self.plant.equations.nz or self._safe_drive.plant.equations is not self.plant.equations
         return self._cross_cautiously(vector, piece) if can_help else None
@@ -210,19 +214,22 @@ class Integration:
 
     def _is_right(self, rows: Array, times: Array, width: float) -> bool:
         """Whether steps that cannot pass a window of this ``width`` lead through the same ``rows``."""
-        rtol = self._settings.rtol
         if np.ptp(times) < _MOST_SHORT_STEPS * width:
             # In powers of two, so that few integrators are compiled.
             steps = 2 ** math.ceil(math.log2(_STEPS_A_WINDOW * np.ptp(times) / width))
             settings = dataclasses.replace(self._settings, least_steps=steps)
             again = run_piece(self.drive, rows[0], Piece.through(times), settings)
-            return again is not None and doubts.agree(self.plant, rows[1:], again, rtol)
-        walk = Walk(self.drive, (times[0], times[-1]), rtol)
+        else:
+            again = self._walked_anew(rows[0], times)
+        return again is not None and doubts.agree(self.plant, rows[1:], again, self._settings.rtol)
+
+    def _walked_anew(self, vector: Array, times: Array) -> Array | None:
+        """The rows at ``times[1:]`` from a `Walk` of their own; ``None`` on a failure."""
+        walk = Walk(self.drive, (times[0], times[-1]), self._settings.rtol)
         try:
-            again = np.vstack(list(self._walked(walk, walk.settle(rows[0], times[0]), times, np.empty(0))))
+            return np.vstack(list(self._walked(walk, walk.settle(vector, times[0]), times, np.empty(0))))
         except SolveError:
-            return False
-        return doubts.agree(self.plant, rows[1:], again, rtol)
+            return None
 
     def _cross_cautiously(self, vector: Array, piece: Piece) -> Array | None:
         """With safe roots, so that a tank can fill from empty or run dry under an outflow of sqrt(h).

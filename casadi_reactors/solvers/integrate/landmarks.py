@@ -19,17 +19,22 @@ _AT_ZERO = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN}
 _AT_WHOLE_NUMBERS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
 _EVEN = {ca.OP_SQ, ca.OP_FABS, ca.OP_COSH}
 _ARITHMETIC = {ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_NEG, ca.OP_TWICE, ca.OP_SQRT, ca.OP_SQ}
-_SHARPENING = {ca.OP_EXP: 0, ca.OP_INV: 0, ca.OP_DIV: 1}  # the operand that can make a bell
+# The operand that can make a bell, or a rounded corner.
+_SHARPENING = {ca.OP_EXP: 0, ca.OP_INV: 0, ca.OP_DIV: 1, ca.OP_SQRT: 0, ca.OP_LOG: 0}
 _DEEPEST = 5  # operations between a square and its bell, as in exp(-0.5 * (d**2 + e**2) / w**2)
 _POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
 _MARKING = {*_BETWEEN_OPERANDS, *_AT_ZERO, *_AT_WHOLE_NUMBERS, *_SHARPENING, *_POWERS}
+
+LADDER = 4.0 ** -np.arange(13)
+"""Distances from a landmark, as shares of a step. A pulse beside it shows at one, whatever its width."""
 
 
 def landmarks(expressions: ca.SX, moving: ca.SX) -> tuple[ca.SX, ca.SX]:
     """The landmarks of ``expressions`` that depend on the symbols ``moving``: the edges, and the centres.
 
     A switch has one edge, and a window two. A bell has a centre, and what it takes the exponential or the
-    inverse of counts as an edge, which dips towards zero there.
+    inverse of counts as an edge, which dips towards zero there. The u of 1/(1 + exp(u)) or of exp(-exp(u))
+    is an edge too.
     """
     edges: list[ca.SX] = []
     centres: list[ca.SX] = []
@@ -38,7 +43,9 @@ def landmarks(expressions: ca.SX, moving: ca.SX) -> tuple[ca.SX, ca.SX]:
         turns = [d for d in _centres(operand, _DEEPEST) if operation == ca.OP_EXP or not d.is_leaf()]
         centres += turns
         edges += [operand] if is_edge or turns else []
-        if operation != ca.OP_EXP and not is_edge and operand.is_op(ca.OP_ADD):  # 1/(1 + exp(u))
+        if operation == ca.OP_EXP:
+            edges += [term.dep(0) for term in _terms(operand, _DEEPEST) if term.is_op(ca.OP_EXP)]
+        elif not is_edge and operand.is_op(ca.OP_ADD):
             edges += [term.dep(0) for term in map(operand.dep, (0, 1)) if term.is_op(ca.OP_EXP)]
     return _depending_on(moving, column(edges)), _depending_on(moving, column(centres))
 
@@ -86,10 +93,26 @@ def _centres(node: ca.SX, depth: int) -> Iterator[ca.SX]:
         yield ca.sin(2 * node.dep(0))
     elif depth and operation in _ARITHMETIC | _POWERS:
         operands = [node.dep(k) for k in range(node.n_dep())]
-        if operation == ca.OP_MUL and operands[1].is_op(ca.OP_SUB) and operands[0].is_op(ca.OP_MUL):
-            yield operands[1]  # a square that is written out, as in -a * (z - c) * (z - c)
+        if operation == ca.OP_MUL and _share_a_symbol(*operands):  # as in -a * (z - c) * (z - c)
+            yield from (each for each in operands if each.is_op(ca.OP_ADD) or each.is_op(ca.OP_SUB))
         for operand in operands:
             yield from _centres(operand, depth - 1)
+
+
+def _terms(node: ca.SX, depth: int) -> Iterator[ca.SX]:
+    """What ``node`` is made of by arithmetic alone."""
+    if depth and node.op() in _ARITHMETIC:
+        for k in range(node.n_dep()):
+            yield from _terms(node.dep(k), depth - 1)
+    else:
+        yield node
+
+
+def _share_a_symbol(one: ca.SX, other: ca.SX) -> bool:
+    first, second = (
+        {term.name() for term in _terms(node, _DEEPEST) if term.is_symbolic()} for node in (one, other)
+    )
+    return not first.isdisjoint(second)
 
 
 def _is_even(exponent: ca.SX) -> bool:
@@ -101,6 +124,19 @@ def crossings(values: Array, noise: Array) -> Mask:
     """[interval, landmark]: whether it changes sign between two rows, by more than ``noise``."""
     before, after = values[:-1], values[1:]
     return np.asarray(((before < 0) != (after < 0)) & (np.abs(after - before) > noise))
+
+
+@np.errstate(invalid="ignore")
+def pulses(values: Array) -> Array:
+    """[rung, ...]: by how much ``values`` [rung of the `LADDER`, side, ...] stand out further in.
+
+    They are held against the range of each rung and the next, widened by twice its width. So neither a jump
+    nor a kink stands out.
+    """
+    highest, lowest = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
+    high, low = np.fmax(highest[:-2], highest[1:-1]), np.fmin(lowest[:-2], lowest[1:-1])
+    peak, trough = np.fmax.accumulate(highest[:1:-1])[::-1], np.fmin.accumulate(lowest[:1:-1])[::-1]
+    return np.asarray(np.fmax(peak - high, low - trough) - 2 * (high - low))
 
 
 @np.errstate(all="ignore")

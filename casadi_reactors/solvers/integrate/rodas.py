@@ -10,7 +10,8 @@ its covariance and from which the moving-horizon estimator takes its mesh.
 
 A state that runs out stays at the edge of the model's domain, as the level under an outflow √h does at zero.
 The bounds of an algebraic variable choose its root, so no step may leap over them, and its error must be
-small beside its distance from them, which for [H+] spans fourteen decades.
+small beside its distance from them, which for [H+] spans fourteen decades. A step that passes a pulse
+which none of its stages has met is shortened.
 """
 
 import threading
@@ -30,6 +31,7 @@ from ...model.plant import Plant
 from ..domain import domain_of_runs
 from ..roots.consistency import consistent
 from ..tolerances import NEGLIGIBLE, ROUNDING
+from .doubts import RowSurvey
 from .tableaus import GREATEST_FACTOR, LEAST_FACTOR, RODAS_GAMMA, RODAS_STAGES, SAFETY, combined
 
 _MOST_TRIES = 20_000  # a fraction of a second; a row that needs more chatters
@@ -52,9 +54,12 @@ class Rodas:
         box, error = plant.box[self._z], rtol * NEGLIGIBLE * plant.scales[self._z]
         self._roots = Box(box.lower - error, box.upper + error)
         self._has_bounded_roots = bool(np.isfinite([box.lower, box.upper]).any())
+        self._survey = survey = RowSurvey.varying(
+            plant, tuple(plant.names("input", "disturbance", "reading"))
+        )
         compiled = plant.equations.compiled
         self._own = _OwnSteps(
-            compiled("rodas", lambda: _rodas_step(plant)),
+            compiled("rodas", lambda: _rodas_step(plant, survey)),
             compiled("newton", lambda: _newton_step(plant)) if plant.equations.nz else None,
             domain_of_runs(plant),
             rtol,
@@ -95,6 +100,9 @@ class Rodas:
             error = rodas.take()
             if self._has_bounded_roots and step_size > _LEAP * length and self._leaves(start, rodas.vector):
                 error = np.inf
+            if error <= 1 and rodas.results[2][0] and step_size > _LEAP * length:
+                hidden = self._survey.hidden_pulses(start[None], rodas.vector[None], self._rtol)[0]
+                error = np.inf if hidden else error
             if error <= 1:
                 start[:] = rodas.vector
                 path.append((step_size, start.copy()))
@@ -111,7 +119,10 @@ class Rodas:
         """Where each of ``vectors`` is after its length of time, as in `cross`; NaN on a failure."""
         slopes = slopes + np.zeros((len(vectors), self._plant.equations.np))
         rodas = self._own.rodas
-        ends, errors = evaluate_rows(rodas.function, vectors, slopes, lengths[:, None], *rodas.arguments[3:])
+        arguments = vectors, slopes, lengths[:, None], *rodas.arguments[3:]
+        ends, errors, passes = evaluate_rows(rodas.function, *arguments)
+        if (rows := np.flatnonzero(passes)).size:
+            errors[rows[self._survey.hidden_pulses(vectors[rows], ends[rows], self._rtol)]] = np.inf
         errors[self._leaves(vectors, ends)] = np.inf
         ends[lengths == 0] = vectors[lengths == 0]
         for row in np.flatnonzero(~(errors[:, 0] <= 1) & (lengths > 0)):
@@ -148,7 +159,7 @@ class _Step(InPlace):
         super().__init__(function)
         lower, upper, tolerance = self.arguments[-3:]
         lower[:], upper[:], tolerance[:] = box.lower, box.upper, rtol
-        self.vector, self._error = self.results
+        self.vector, self._error = self.results[:2]
 
     def take(self) -> float:
         """The error, which is NaN if the function fails."""
@@ -185,8 +196,8 @@ def rodas_stages(
     return point + stages[-1], stages
 
 
-def _rodas_step(plant: Plant) -> ca.Function:
-    """The `_Step` from (vector, slopes of p, length)."""
+def _rodas_step(plant: Plant, survey: RowSurvey) -> ca.Function:
+    """The `_Step` from (vector, slopes of p, length). A third result says whether it passes a landmark."""
     equations = plant.equations
     states, size = slice(equations.nx), equations.nx + equations.nz
     scales = ca.DM(plant.scales[:size])
@@ -218,7 +229,8 @@ def _rodas_step(plant: Plant) -> ca.Function:
         mass,
         drift,
     )
-    results = [ca.densify(ca.vertcat(inside(end), p + h * slopes)), _error(plant, stages[-1], end, *settings)]
+    reached = ca.densify(ca.vertcat(inside(end), p + h * slopes))
+    results = [reached, _error(plant, stages[-1], end, *settings), survey.passes_a_landmark(vector, reached)]
     return ca.Function("rodas", [vector, slopes, h, *settings], results, {"cse": True})
 
 

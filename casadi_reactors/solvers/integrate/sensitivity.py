@@ -1,7 +1,8 @@
 """A plant's values at the rows of a log, and their sensitivities to given values and initial states.
 
 The states and their forward sensitivities are integrated together. Those of z follow from
-g_z dz = -(g_x dx + g_p dp). Where that cannot serve, `Differences` compares whole runs.
+g_z dz = -(g_x dx + g_p dp). Where that cannot serve, `Differences` compares whole runs. A plant with events
+is walked by `EventSensitivity`, and so is one from the moment that a pulse is found between two rows.
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ from ...model.smoothing import with_safe_powers
 from ..roots.consistency import algebraic_system, consistent, nearby_consistent
 from ..tolerances import RTOL
 from .across_events import EventSensitivity
+from .doubts import RowSurvey
 from .driver import Integration
 from .log import Log
 from .one_step import FAILED, LogIntegration
@@ -48,14 +50,13 @@ class Sensitivity:
         self._algebraic = slice(self._nx, self._size)
         self._integrations: dict[Log, LogIntegration] = {}
         self._driven: Plant | None = None
-        self._with_events = EventSensitivity(plant, observed, self.positions) if plant.events else None
+        self._walked = EventSensitivity(plant, observed, self.positions) if plant.events else None
 
     @property
     def work(self) -> int:
         """What all runs have cost, in explicit steps."""
-        if self._with_events:
-            return self._with_events.work
-        return sum(integration.work for integration in self._integrations.values())
+        walked = self._walked.work if self._walked else 0
+        return walked + sum(integration.work for integration in self._integrations.values())
 
     @np.errstate(all="ignore")
     def along(
@@ -65,8 +66,8 @@ class Sensitivity:
 
         Without states, the search for the algebraic values of each row starts from its ``roots``.
         """
-        if self._with_events:
-            return self._with_events.along(log, vector, rtol)
+        if self._walked:
+            return self._walked.along(log, vector, rtol)
         vector = vector.copy()
         # A negative base has whole powers, but none near them, so no varied exponent of a rate is whole.
         vector[self._exponents] *= 1 + np.finfo(float).eps
@@ -74,6 +75,9 @@ class Sensitivity:
         tangents = np.zeros((len(rows), len(self.positions), self._size))
         if self._nx:
             reached = self._integrate(log, rows[0], rtol)
+            if self._hides_a_pulse(log, vector, reached[:, 0], rtol) and Retry.STEPWISE_INTEGRATION.begin():
+                self._walked = EventSensitivity(self._true, self._observed, self.positions)
+                return self._walked.along(log, vector, rtol)
             rows[:, : self._size] = reached[log.edge_of_row, 0]
             tangents[..., : self._nx] = reached[log.edge_of_row, 1:, : self._nx]
         elif roots is not None:
@@ -103,6 +107,17 @@ class Sensitivity:
             self._driven = _scaled_to(self._true, _drive(self._true.at(start), log, _SIZING_RTOL))
         self._integrations[log].work += _DRIVER_WORK + _RESTART_WORK * len(log.edges) * bool(log.names)
         return _drive(self._driven.at(start), log, rtol)[:, None, : self._size]
+
+    def _hides_a_pulse(self, log: Log, vector: Array, unknowns: Array, rtol: float) -> bool:
+        """Whether the steps that gave these ``unknowns`` at the edges of ``log`` may have missed a pulse."""
+        survey = RowSurvey.varying(self._true, log.ramps)
+        if not survey.edges:
+            return False
+        starts = log.rows(self._true.at(vector), log.edges[:-1])
+        ends, logged = starts.copy(), [self._true.index(name) for name in log.names]
+        starts[:, : self._size], ends[:, : self._size] = unknowns[:-1], unknowns[1:]
+        ends[:, logged] += log.slopes_at(log.edges[:-1]) * np.diff(log.edges)[:, None]
+        return bool(survey.hidden_pulses(starts, ends, rtol).any())
 
     def _undefined(self, rows: Array, start: Array, rtol: float) -> Mask:
         """[row, observed]: where the true model has no value, even with the run's overshoot taken back."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, Indices, Mask
 from ..tolerances import EPSILON
-from .landmarks import crossings, dips
+from .landmarks import LADDER, crossings, dips
 
 _SAMPLES = np.linspace(0, 1, 33)  # since steps grow fivefold at most, no wave of a gap can hide between these
 _MOST_SAMPLES = 20_000  # in a step, which is enough for a hundred landmarks at once
@@ -68,14 +68,15 @@ class StepSurvey:
 
     @cached_property
     def landmarks(self) -> Array:
-        """The shares at which a landmark comes closest to zero, and those halfway to the next or the end."""
+        """The shares at and about which a landmark comes closest to zero, and those halfway to the next."""
         marks = self._values[:, self._modes :]
         sizes, moving = np.abs(marks), np.ptp(marks, axis=0) > self._noise[self._modes :]
         closest = (sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & moving
         if not (places := self._shares[1:-1][closest.any(axis=1)]).size:
             return np.empty(0)
         edges = np.concatenate([[0.0], places, [1.0]])
-        return np.concatenate([places, (edges[:-1] + edges[1:]) / 2])
+        beside = np.add.outer(places, [-LADDER, LADDER])
+        return np.concatenate([places, (edges[:-1] + edges[1:]) / 2, beside[(beside > 0) & (beside < 1)]])
 
     def _first_crossing(self) -> tuple[int, Indices]:
         """A gap counts once it is below its noise, and then from the row at which it changed sign."""

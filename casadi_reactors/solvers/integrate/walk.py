@@ -28,6 +28,7 @@ from .dae import dae_scales, piece_parameters
 from .depths import Depths
 from .diagnosis import failure, too_long, too_slow
 from .hybrid import Regime
+from .landmarks import LADDER
 from .machine_run import MachineRun
 from .machine_steppers import March
 from .modes import Listener, Modes
@@ -250,7 +251,9 @@ class Walk:
         if regime.sliding:  # a share jumps with the inputs, and takes the algebraic variables along
             step = Step.after_jump(step.start, step.length, step.first[: stepper.dae.states], step.stages)
         lenient = step.length < _BRIEF * self._duration
-        errors = stepper.errors(step, CHECKS, lenient)
+        # What a switch or an event has just set off may be over long before the first of the usual checks.
+        checks = CHECKS if step.start or lenient else np.append(CHECKS, LADDER[2:])
+        errors = stepper.errors(step, checks, lenient)
         if errors.max() > 1:
             return None, errors
         survey = self._survey(stepper, step, self._noise(stepper, step))
