@@ -16,7 +16,7 @@ Rows = dict[int, Row]
 
 _UNITS_LABEL = re.compile(r"(?i)\W*(y|eng\w*\.?|channel)?[ _]?units?([ _]?(label|name|string))?\W*")
 _NAMES_LABEL = re.compile(r"(?i)\W*((channel|signal|tag)[ _]?(names?)?|names?)\W*")
-_LISTED = re.compile(r"[#%\s]*([^\W\d]+\.?) ?#?(\d+)(?:\s*[:=)]\s*|\s+)(\S.*)")
+_LISTED = re.compile(r"[#%\s]*([^\W\d]+\.?)\s?#?(\d+)(?:\s*[:=)]\s*|\s+)(\S.*)")
 _NO_NAME = re.compile(r"(?i)[°/]|^deg ?[CF]$")  # units that nobody takes for the name of a column
 _STATISTICS = {"avg", "max", "mean", "smp"}  # beside these, Min is no minute
 _DEEPEST_HEADING = 4  # names, units and two rows more

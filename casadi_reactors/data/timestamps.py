@@ -28,6 +28,8 @@ _TIME = (
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
 )
 _STAMP = re.compile(rf"^(?P<date>{_DATE})?[\sT,_]*(?:{_TIME})?$", re.IGNORECASE)
+_ELAPSED = re.compile(r"(?i)elapsed|duration|run[ _]?time")
+_FIRST_SAMPLE = pd.Timedelta(hours=1)  # 0:10:00 is far more often ten minutes into a run than after midnight
 _NOW = ("now", "today")
 _DAY_AND_MONTH = re.compile(r"(?<![\d\-/.])(\d\d?)([-/.]) ?(\d\d?)[-/.]")
 
@@ -111,17 +113,20 @@ def _fraction(parts: pd.DataFrame) -> pd.Series:
 
 def _without_date(parts: pd.DataFrame, column: pd.Series) -> pd.Series:
     """Durations, or times of day, which may pass midnight."""
-    times, form = _since_midnight(parts), split_header(str(column.name))[1].casefold()
-    is_duration = times.max() >= DAY or times.dropna().head(1).eq(pd.Timedelta(0)).all()
+    name, unit = split_header(str(column.name))
+    times, form = _since_midnight(parts), unit.casefold()
+    first = times.dropna().head(1)
+    is_duration = times.max() >= DAY or first.eq(pd.Timedelta(0)).all() or bool(_ELAPSED.search(name))
     if parts["seconds"].isna().all():
         if re.fullmatch(r"m+(in)?:s+(ec)?", form) or parts["fraction"].notna().any():
             return ((times - _fraction(parts)) / 60 + _fraction(parts)).rename(column.name)
         if is_duration and not form.startswith("h"):
-            name = split_header(str(column.name))[0]
             raise InputError(
                 f"{first_cell(column, times.eq(times.max()))} is ambiguous: it may be hours and minutes, or "
                 "minutes and seconds. To say which, " + settled_by(f"units={{{name!r}: 'hh:mm'}} or 'mm:ss'")
             )
+    elif parts["half"].isna().all():
+        is_duration |= first.lt(_FIRST_SAMPLE).all()
     times += DAY * times.ffill().diff().lt(-DAY / 2).cumsum()
     return (times if is_duration else UNDATED + times).rename(column.name)
 

@@ -78,5 +78,6 @@ def _size(model: Plant, name: str) -> float:
     variable = model.variables[name]
     zero, size = absolute_zero(variable.unit), variable.scale
     if zero is not None:
-        size = _TEMPERATURE_SWING * (model.evaluate()[model.index(name)] - zero if zero else size)
+        absolute_value = model.evaluate()[model.index(name)] - zero
+        size = _TEMPERATURE_SWING * np.fmax(absolute_value, 0.0 if zero else size)  # K may be a difference
     return min(size, variable.upper - variable.lower) or size

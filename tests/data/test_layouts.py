@@ -57,6 +57,8 @@ LAYOUTS = {
     "channel block": f"Unit,kPa,°C\nRange,200,100\nKind,abs,Pt100\n***\ntime [s],p,T\n{ROWS}",
     "channel block alone": f"Name,p,T\nUnit,kPa,°C\nRange,200,100\n{ROWS}",
     "listed columns": f"Mass,3,mg\nCol 1,time (s)\nCol 2,p (kPa)\nCol 3,T (°C)\nUser,Ann,Lab\nBEGIN\n{ROWS}",
+    "listed above spaces": "# column 1: time [s]\n# column 2: p [kPa]\n# column 3: T [°C]\n"
+    + ROWS.replace(",", " "),
     "listed in comments": f"# column 1: time [s]\n# column 2: p [kPa]\n# column 3: T [°C]\n{ROWS}",
     "start and step": f"Start time,0,min\nSampling interval (s),2\n\np [kPa],T [°C]\n{UNTIMED}",
     "start and step in comments": f"# t0 = 0 s\n# dt = 2 s\np [kPa],T [°C]\n{UNTIMED}",

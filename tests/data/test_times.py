@@ -47,6 +47,9 @@ def test_clock_times_count_from_the_first_row(tmp_path, times):
 
 def test_durations_keep_their_zero(tmp_path):
     assert minutes(log(tmp_path, "1:00:00", "30:00:30")) == [60, 1800.5]
+    assert minutes(log(tmp_path, "0:10:00", "1:20:00")) == [10, 80]
+    assert minutes(log(tmp_path, "2:00:00", "4:00:00", header="Elapsed time")) == [120, 240]
+    assert minutes(log(tmp_path, "12:10:00 AM", "1:20:00 AM")) == [0, 70]
 
 
 def test_dates_and_times_in_two_columns(tmp_path):

@@ -80,6 +80,14 @@ def test_the_defaults_find_a_state_and_a_parameter_of_a_dae(method):
     assert run["k0_hat"].iloc[-1] == pytest.approx(7.2e10, rel=0.03)
 
 
+@pytest.mark.parametrize(("value", "unit"), [(350, "K"), (76.85, "degC")])
+def test_the_default_noise_of_a_temperature_does_not_depend_on_its_unit(value, unit):
+    b = cr.PlantBuilder()
+    b.ode(b.state("T", value, unit, scale=10), 0)
+    kalman = ekf(b.build(), "T")
+    assert kalman.step(kalman.start(), 0.0, {"T": value})[1]["T_std"] == pytest.approx(0.005 * 35, rel=1e-3)
+
+
 def test_a_stiff_plant_does_not_overflow_the_covariance():
     truth = cr.simulate(robertson(), np.linspace(0, 100, 11)).table
     run = cr.replay(ekf(robertson(), ["y3"], sigma=0.01, uncertainty={"y2": 0}), truth[["y3"]])
