@@ -63,7 +63,7 @@ class RowSurvey:
 
     @classmethod
     def of(cls, drive: Drive) -> "RowSurvey":
-        return cls.varying(drive.plant, (*drive.formulas, *drive.ramps))
+        return cls.varying(drive.plant, tuple(dict.fromkeys([*drive.formulas, *drive.ramps])))
 
     @classmethod
     def varying(cls, plant: Plant, names: tuple[str, ...]) -> "RowSurvey":
