@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ..errors import InputError
+from ..model.equations import entries
 from ..model.plant import Plant
 from ..model.variables import Variable
 
@@ -39,6 +40,18 @@ def with_clock(plant: Plant, texts: Iterable[object], horizon: float) -> Plant:
     for name in missing:
         draft.add(Variable(name, "state", plant.time_unit, scale=horizon), 0.0)
         draft.odes[name] = ca.SX(1)
+    return plant.redrafted(draft)
+
+
+def with_clocks_stopped(plant: Plant) -> Plant:
+    """The plant with each state that only counts the time as a parameter, so that it can be at rest."""
+    rates = zip(plant.names("state"), entries(plant.equations.ode), strict=True)
+    if not (clocks := [name for name, rate in rates if rate.is_one()]):
+        return plant
+    draft = plant.to_draft()
+    for name in clocks:
+        del draft.odes[name]
+        draft.recast(name, "parameter")
     return plant.redrafted(draft)
 
 

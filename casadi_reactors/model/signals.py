@@ -10,11 +10,13 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, flat
+from ..arrays import Array, Indices, flat
 from ..data.units import Quantity, to_number
 from ..errors import InputError
 from ..vectors import is_list
 from ..verbs import verb
+from .equations import column
+from .evaluation import evaluate_rows
 from .expressions import Expression, read_expression
 from .function_signals import DEGREE, FunctionSignal
 from .logs import log_in_array, log_in_file
@@ -22,6 +24,8 @@ from .plant import Plant
 
 # A few milliseconds' work; two switches of one formula closer than this are missed.
 _SWITCH_SEARCH_POINTS = 20_001
+_BRIEF = 100  # of those points: a pulse that is any wider shows to a step of a hundredth of the span
+_UNUSUAL, _ROUNDING = 100, 1e-11  # times the median of a second difference, and of the signal's size
 _BISECTIONS = 60  # more than the bits of a number
 _CONSTANT_IN_TEXT = re.compile(
     r"\s*[-+]?[\d.,]++(?:[eE][-+]?\d+)?+(?:\s*%?|\s*(?!if\b)(?:[^-+*/^<>%\s]).*)\s*"
@@ -139,10 +143,11 @@ class Drive:
             self._read_formulas(ca.SX.sym("t"))  # so that a mistake shows at once
 
     def breakpoints(self, start: float, end: float) -> Array:
-        """The times after ``start``, up to ``end``, at which a signal jumps or bends."""
+        """The times after ``start``, up to ``end``, at which a signal jumps, bends or has a narrow peak."""
         if not self.names:
             return np.empty(0)
         found = [self._switching_times(start, end)]
+        found.append(self._peaks(start, end, found[0]))
         found += [function.breakpoints(start, end) for function in self._functions.values()]
         for signal in self._piecewise.values():
             values = np.asarray(signal.values)
@@ -233,6 +238,33 @@ class Drive:
                 grid = np.union1d(np.linspace(start, end, _SWITCH_SEARCH_POINTS), roots)
                 roots = np.union1d(roots, _sign_changes(function, grid, self.plant.split()[2]))
         return roots
+
+    def _peaks(self, start: float, end: float, switches: Array) -> Array:
+        """Where a formula is smooth, but turns so sharply that a long step could pass a whole pulse."""
+        if not self.formulas:
+            return np.empty(0)
+
+        def build() -> ca.Function:
+            t = ca.SX.sym("t")
+            values = column(formula.value for formula in self._read_formulas(t).values())
+            return ca.Function("formulas", [t, self.plant.equations.p], [ca.densify(values)])
+
+        function = self.plant.equations.compiled(("formulas", self.form), build)
+        grid, step = np.linspace(start, end, _SWITCH_SEARCH_POINTS, retstep=True)
+        (values,) = evaluate_rows(function, grid[:, None], self.plant.split()[2][None])
+        peaks = grid[np.concatenate(list(map(_sharp_turns, values.T)))]
+        before, after = np.searchsorted(switches, [peaks - 2 * step, peaks + 2 * step])
+        return np.asarray(peaks[before == after])
+
+
+@np.errstate(invalid="ignore")
+def _sharp_turns(values: Array) -> Indices:
+    """The brief peaks of the second difference that stand far above its usual size, as a wave's do not."""
+    bends = np.abs(np.diff(values, 2))
+    least = max(_UNUSUAL * np.median(bends[::7]), _ROUNDING * np.abs(values).max())
+    at = 1 + np.flatnonzero((bends[1:-1] > least) & (bends[1:-1] > bends[:-2]) & (bends[1:-1] >= bends[2:]))
+    nearby = bends.take([at - _BRIEF, at + _BRIEF], mode="clip").min(axis=0)
+    return np.asarray(1 + at[bends[at] > 2 * nearby])
 
 
 def _sign_changes(function: ca.Function, grid: Array, p: Array) -> Array:

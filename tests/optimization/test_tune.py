@@ -190,3 +190,14 @@ def test_bad_input_is_named(change, message):
     task = {"gains": {"law.k_x": (0, 9)}, "horizon": 1, "running_cost": "x^2", **change}
     with pytest.raises(cr.InputError, match=message):
         cr.tune(state_feedback(first_order(1), {"x": 3}), **task)
+
+
+def test_a_brief_smooth_pulse_counts_and_the_time_is_no_mode():
+    b = cr.PlantBuilder()
+    x, K, d = b.state("x", 0.0), b.parameter("K", 1.0), b.disturbance("d", 0.0)
+    b.ode(x, d - K * x)
+    pulse = {"d": "exp(-((t - 137) / 0.05)^2)"}
+    tuned = cr.tune(b.build(), {"K": (0.5, 2)}, horizon=300, running_cost="t * x", scenarios=[pulse])
+    # ∫ t x dt = A (t0 + 1/K)/K for a pulse of area A about t0.
+    assert tuned.objective == pytest.approx(0.05 * np.sqrt(np.pi) * 137.5 / 2, rel=1e-3)
+    assert tuned.costs["largest real part"].item() == pytest.approx(-2, rel=1e-3)

@@ -12,6 +12,7 @@ from ... import plots
 from ...analysis.run import Run
 from ...analysis.simulate import excursions, run_table
 from ...analysis.spectrum import Spectrum
+from ...arguments.objective import with_clocks_stopped
 from ...arrays import Array
 from ...data.units import label
 from ...errors import SolveError, listing, unknown_name, warn
@@ -228,6 +229,6 @@ def assess(problem: TuningProblem, scenario: Scenario, gains: Array) -> Assessme
 
 
 def _growth(scenario: Scenario, run: Run) -> float:
-    ended = run.plant.replace(run.final.drop(list(scenario.noisy)))
+    ended = with_clocks_stopped(run.plant.replace(run.final.drop(list(scenario.noisy))))
     roots = solve_steady(ended, ended.vector[None])
     return Spectrum.at(ended.at(roots.points[0]) if roots.converged[0] else ended).growth
