@@ -189,3 +189,11 @@ def test_an_optimum_pickles_and_plots_its_slice():
     (ax,) = best.plot().axes
     assert ax.get_xlabel() == "T [degC]"
     assert np.nanmax(ax.lines[0].get_ydata()) == pytest.approx(best.objective, rel=1e-4)
+
+
+def test_a_flow_that_is_free_may_start_closed():
+    b = cr.PlantBuilder()
+    A, B, q = b.state("A", 1.0, bounds=(0, None)), b.state("B", 0.0, bounds=(0, None)), b.input("q", 0.0)
+    b.ode([A, B], [q * (1 - A) - 3 * A + B, 3 * A - B - q * B])
+    best = cr.optimize(b.build(), maximize="q * B - 0.75 * q / 4", free={"q": (0, 10)})
+    assert best["q"] == pytest.approx(4, rel=1e-6)  # B = 3/(4 + q)

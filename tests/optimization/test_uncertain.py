@@ -317,3 +317,14 @@ def test_a_problem_file_goes_from_data_to_a_safe_point(readings, tmp_path):
 def test_bad_uncertainty_is_named(uncertain, message):
     with pytest.raises(cr.InputError, match=message):
         cr.optimize(offset(), maximize="x", free="u", uncertain=uncertain)
+
+
+def test_a_plant_that_is_slow_when_cold_has_no_fold_there():
+    b = cr.PlantBuilder()
+    c, feed, T = b.state("c", 0.1, bounds=(0, None)), b.input("feed", 1.0), b.disturbance("T", 450.0)
+    k = ca.exp(1.8e4 * (1 / 340 - 1 / T))
+    b.ode(c, feed - c - k * c)
+    safe = cr.optimize(
+        b.build(), maximize="feed", free={"feed": (0, 50)}, limits="c <= 2", uncertain={"T": (340, 460)}
+    )
+    assert safe["feed"] == pytest.approx(4, rel=1e-6)  # c = feed/(1 + k), and k = 1 at the coldest

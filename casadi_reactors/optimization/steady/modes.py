@@ -49,11 +49,16 @@ class Mode:
 
 def default_margin(plant: Plant, vectors: Array) -> float:
     """A decay rate far below that of the slowest mode at a typical one of the steady ``vectors``."""
+    rates = slowest_rates(plant, vectors)
+    return MARGIN_SHARE * float(np.median(rates)) if rates.size else 0.0
+
+
+def slowest_rates(plant: Plant, vectors: Array) -> Array:
+    """The size of the least eigenvalue at each of the steady ``vectors`` where that is not zero."""
     if not plant.equations.nx:
-        return 0.0
+        return np.empty(0)
     slowest = np.array([np.abs(SteadyState(plant.at(vector)).eigenvalues).min() for vector in vectors])
-    usable = slowest[slowest > 0]
-    return MARGIN_SHARE * float(np.median(usable)) if usable.size else 0.0
+    return np.asarray(slowest[slowest > 0])
 
 
 def decays(plant: Plant, vector: Array, margin: float) -> bool:

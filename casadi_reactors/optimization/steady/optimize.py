@@ -101,7 +101,7 @@ def optimize(
     plant, region = read_uncertain(kept.plant, uncertain, free) if uncertain else (kept.plant, None)
     goal = read_goal(plant, maximize, minimize)
     problem = SteadyProblem(plant, goal, free, kept.ranges, region.names if region else ())
-    require_isolated(plant)
+    require_isolated(plant, free)
 
     solves, known = _from_each_start(problem, starts, seed)
     stable = stable and plant.equations.nx > 0
@@ -118,6 +118,7 @@ def optimize(
 def _made_safe(
     hazards: Hazards, nominal: Optimum, optima: Sequence[Candidate], known: Array
 ) -> tuple[Optimum, Candidate]:
+    hazards = hazards.within_slowest_rate(optima[0].vector)
     safe = best_safe(hazards, optima, known)
     extent = "the fit's joint 95 % confidence region" if hazards.region.is_round else "the uncertain ranges"
     search = (

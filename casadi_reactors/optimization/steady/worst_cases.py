@@ -6,14 +6,14 @@ is local, so it proves nothing.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...analysis.spectrum import eigenvalues_of, state_matrix
 from ...arrays import Array, Indices, Mask
 from .following import Lines, follow, jacobians, linearised
-from .modes import MARGIN_SHARE
+from .modes import MARGIN_SHARE, slowest_rates
 from .problem import SteadyProblem
 from .uncertainty import Region
 
@@ -24,6 +24,7 @@ _FINE, _ROUGH = 1e-5, 0.05  # of a ray: where a fold shows its eigenvalue, and e
 _CLIMBS, _APART = 3, 0.5  # for each hazard, and the least distance between their starts
 _NEAR = 0.25  # of the spread over the rays: a hazard further from its limit does not reach it between them
 _NUDGE = 1e-7  # of the region: a difference over this is a derivative, even beside a fold
+_WIDEST_MARGIN = 3e-3  # of the slowest rate in the region, whose mode is then not watched as a fold
 _BROKEN = 1e6  # sizes: what a limit that is not a number counts as
 
 
@@ -72,6 +73,12 @@ class Hazards:
     stable: bool
     margin: float
     seed: int | None
+
+    def within_slowest_rate(self, centre: Array) -> "Hazards":
+        """With a margin that takes no mode for a fold where the plant is merely slow, as when it is cold."""
+        lines = self._rays(centre, self.region.outline(0, np.random.default_rng(self.seed)), _FINE)
+        rates = slowest_rates(self.problem.plant, lines.ends[~lines.lost])
+        return replace(self, margin=min(self.margin, _WIDEST_MARGIN * rates.min(initial=np.inf)))
 
     def cases(self, centre: Array, points: Array) -> list[Case]:
         """What becomes of the steady row ``centre`` at each of ``points``."""

@@ -1,5 +1,6 @@
 """The steady-state equations of a plant, 0 = f and 0 = g."""
 
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -113,8 +114,11 @@ def distinct(plant: Plant, vectors: Array) -> Array:
     return np.reshape(kept, (len(kept), len(plant.vector)))
 
 
-def require_isolated(plant: Plant) -> None:
-    """Refuse a plant that cannot be evaluated, or whose steady states can never be single points."""
+def require_isolated(plant: Plant, free: Sequence[str] = ()) -> None:
+    """Refuse a plant that cannot be evaluated, or whose steady states can never be single points.
+
+    That may be so only at its own values of the ``free`` variables, as with a flow of zero.
+    """
     require_finite(plant)
     count = plant.equations.nx + plant.equations.nz
     if not count:
@@ -123,8 +127,14 @@ def require_isolated(plant: Plant) -> None:
     start, given = np.split(plant.vector, [count])
     if system.dependence(start[None], given) is None:
         return
-    others = system.spread(start, box)[1:]
-    dependence = system.dependence(np.vstack([others, start]), given)
+    points = np.vstack([system.spread(start, box)[1:], start])
+    vectors, moved = (
+        np.tile(plant.vector, (len(points), 1)),
+        np.array(list(map(plant.index, free)), dtype=np.intp),
+    )
+    sizes = plant.scales[moved] * np.linspace(-1, 1, len(points))[:, None]
+    vectors[:, moved] = plant.box[moved].advance(plant.vector[moved], sizes)
+    dependence = system.dependence(points, vectors[:, count:])
     if dependence is None:
         return
     states = plant.names("state")
