@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -164,8 +165,17 @@ def _branches(system: DefiningSystem, seeds: Array, metric: Metric) -> list[Bran
         # An end of the range is often degenerate, as with no flow or no gain, and cannot quite be reached.
         ends = [end for end in found.ends if not (end.failed and _in_fringe(system, end.point))]
         stops = stops_of(system, ends, number, f"Branch {number}")
-        branches.append(Branch(branch_rows(system, path, found.nodes), stops))
+        branches.append(Branch(branch_rows(system, path, _without_wandering(system, found.nodes)), stops))
     return branches
+
+
+def _without_wandering(system: DefiningSystem, nodes: list[Node]) -> list[Node]:
+    """Beside a continuum at an end of the range, as with no flow, rounding turns a path to and fro."""
+    is_lost = _in_fringe(system, np.array([node.point for node in nodes]))
+    is_lost[is_lost] = [_row(system, node).undecided for node in compress(nodes, is_lost)]
+    turns = np.diff([node.tangent[-1] > 0 for node in nodes])
+    kept = np.flatnonzero(~is_lost)
+    return nodes[kept[0] : kept[-1] + 1] if (turns & is_lost[1:]).any() and len(kept) > 1 else nodes
 
 
 def special_points(system: DefiningSystem, branches: list[Branch]) -> tuple[SpecialPoint, ...]:

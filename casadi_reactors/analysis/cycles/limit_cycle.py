@@ -103,6 +103,9 @@ def find_cycle(system: PeriodicSystem, briefly: bool = False) -> LimitCycle:
     except SolveError:
         if nearby is None:
             raise
+    if nearby is None and run and not briefly and (cycle := _cycle_ahead(system, *run)):
+        warn("The run still drifts, and may end elsewhere. This stable cycle lies beyond its last turn.")
+        return cycle
     if nearby is None:
         raise SolveError(
             f"No cycle of {plant.name} was found: it neither settles nor closes an isolated orbit. It may "
@@ -111,6 +114,16 @@ def find_cycle(system: PeriodicSystem, briefly: bool = False) -> LimitCycle:
             run and Run(plant, run_table(plant, run[0], with_outputs(plant, run[1])), ()),
         )
     return nearby
+
+
+def _cycle_ahead(system: PeriodicSystem, times: Array, vectors: Array) -> LimitCycle | None:
+    """The stable cycle beyond the last turn of a run whose slow states, or whose amplitude, still drift."""
+    turns, swinging = _turns(system.plant, vectors), vectors[::-1].copy()
+    swinging[:, np.flatnonzero(turns < turns.max() / 4)] = 0.0
+    for period in _returns(system, times[::-1], swinging, 3 * _NEAR)[:2]:
+        if (cycle := _cycle_through(system, vectors[-1], period, far=True)) and cycle.stable:
+            return cycle
+    return None
 
 
 def _off_rest(plant: Plant) -> Plant:
@@ -154,12 +167,17 @@ def _legs(plant: Plant, count: int) -> Iterator[tuple[Array, Array]]:
                 rest,
             )
         yield np.linspace(0, length, len(vectors)), vectors
-        above = vectors[:, :nx] > vectors[:, :nx].mean(axis=0)
-        moving = np.ptp(vectors[:, :nx], axis=0) > _AT_REST * (np.abs(vector[:nx]) + plant.scales[:nx])
-        turns = (np.diff(above, axis=0).sum(axis=0) * moving).max() / 2
+        turns = _turns(plant, vectors).max()
         length *= (
             4 if turns < _FEWEST_TURNS / 2 else 2 if turns < _FEWEST_TURNS else min(1, _MOST_TURNS / turns)
         )
+
+
+def _turns(plant: Plant, vectors: Array) -> Array:
+    """How often each state swings about its mean."""
+    states = vectors[:, : plant.equations.nx]
+    moving = np.ptp(states, axis=0) > _AT_REST * (np.abs(states[-1]) + plant.scales[: states.shape[1]])
+    return np.asarray(np.diff(states > states.mean(axis=0), axis=0).sum(axis=0) * moving / 2)
 
 
 def _is_calm(plant: Plant, vectors: Array) -> bool:
@@ -192,8 +210,10 @@ def _returns(system: PeriodicSystem, times: Array, vectors: Array, reach: float)
     return list((rows + shares)[(gaps < reach) & moving] * abs(times[1] - times[0]))
 
 
-def _cycle_through(system: PeriodicSystem, vector: Array, period: float) -> LimitCycle | None:
-    """The cycle that passes near ``vector`` and has about this ``period``, if Newton's method finds one."""
+def _cycle_through(
+    system: PeriodicSystem, vector: Array, period: float, far: bool = False
+) -> LimitCycle | None:
+    """The cycle that Newton's method finds from a turn of this ``period``; near ``vector`` unless ``far``."""
     mesh = even_mesh(32)
     value = float(vector[system.plant.index(system.parameter)]) if system.parameter else 0.0
     for _ in range(_MESH_ROUNDS):
@@ -206,12 +226,12 @@ def _cycle_through(system: PeriodicSystem, vector: Array, period: float) -> Limi
         if np.sort(system.defects(guess))[-2] < 10 * _GUESS_TOLERANCE:
             break
         mesh = system.adapted_mesh(guess, _GUESS_TOLERANCE)
-    found = system.correct(guess)
+    found = system.correct(guess, far=far)
     # Newton's method may also end on a steady state, or on two turns of a shorter cycle.
     if found is None or system.amplitude(found.orbit) < max(0.1 * system.amplitude(guess), _AT_REST):
         return None
     cycle = refined_cycle(system, found.orbit)
-    return cycle if cycle and _distance(cycle, vector) < _NEAR else None
+    return cycle if cycle and (far or _distance(cycle, vector) < _NEAR) else None
 
 
 def _distance(cycle: LimitCycle, vector: Array) -> float:

@@ -184,8 +184,11 @@ class PeriodicSystem:
         return Mesh(np.interp(cuts, counts, orbit.mesh.edges), DEGREE)
 
     @np.errstate(all="ignore")
-    def correct(self, guess: Orbit, direction: Orbit | None = None) -> Corrected | None:
-        """The orbit in the plane through ``guess`` normal to ``direction``, or else at its parameter."""
+    def correct(self, guess: Orbit, direction: Orbit | None = None, far: bool = False) -> Corrected | None:
+        """The orbit in the plane through ``guess`` normal to ``direction``, or else at its parameter.
+
+        Unless it may be ``far`` from the guess, a long correction counts as a failure.
+        """
         weights, orbit = self.weights(guess), guess
         sizes = np.append(
             np.broadcast_to(self.sizes(guess), guess.points.shape), [1.0, self.parameter_size(guess.value)]
@@ -194,7 +197,7 @@ class PeriodicSystem:
         borders = weights * np.array([np.append(guess.derivatives, [0.0, 0.0]), along])
         for iteration in range(1, _ITERATIONS + 1):
             step, tangent = self.condensed(orbit).solve(borders)
-            if not (length := np.abs(step / sizes).max()) < _LONGEST_CORRECTION:
+            if not (length := np.abs(step / sizes).max()) < (np.inf if far else _LONGEST_CORRECTION):
                 return None
             orbit = Orbit(guess.mesh, orbit.coordinates + step)
             if length < _CONVERGED:

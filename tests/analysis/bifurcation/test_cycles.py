@@ -235,3 +235,14 @@ def test_a_plant_that_runs_away_says_so():
 def test_a_diagram_without_cycles_says_how_to_get_them():
     with pytest.raises(cr.InputError, match="cycles=True"):
         cr.continuation(tank(), "D", (0.2, 0.3), starts=8).cycles_at(0.25)
+
+
+def test_a_cycle_is_found_while_a_large_tank_behind_it_still_fills():
+    b = cr.PlantBuilder()
+    x, y, z = b.state("x", 0.5), b.state("y", 0.0), b.state("z", 0.0)
+    growth = 1 - x**2 - y**2
+    b.ode([x, y, z], [growth * x - y, growth * y + x, (3 + x - z) / 5e4])
+    with pytest.warns(UserWarning, match="still drifts"):
+        cycle = cr.limit_cycle(b.build())
+    assert cycle.period == pytest.approx(2 * np.pi, rel=1e-6)
+    assert cycle.extremes.loc["z", "mean"] == pytest.approx(3, rel=1e-6)

@@ -44,3 +44,12 @@ def test_a_closed_vessel_is_followed_at_its_initial_total():
 def test_a_branch_whose_stability_cannot_be_told_says_so():
     centre = sketch(lambda x, y, p: (y, p - x), dict.fromkeys("xy"))
     assert "cannot tell" in repr(cr.continuation(centre, "p", (0, 1), starts=8))
+
+
+def test_the_continuum_at_no_flow_gives_no_folds():
+    b = cr.PlantBuilder()
+    A, B, q = b.state("A", 1.0, bounds=(0, None)), b.state("B", 0.0, bounds=(0, None)), b.input("q", 0.0)
+    b.ode([A, B], [q * (2 - A) - A + B, A - B - q * B])
+    diagram = cr.continuation(b.build(), "q", (0, 1))
+    assert not diagram.folds
+    np.testing.assert_allclose(diagram.table["B"], 2 / (2 + diagram.table["q"]), rtol=1e-3)
