@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..box import Box
 from ..errors import InputError, SolveError, listing, require_free_names
 from ..model.builder import PlantBuilder
+from ..model.cautions import cautions_at
 from ..model.plant import Plant, PlantLike, plant_of
 from ..model.signals import Drive
 from ..model.variables import Bounds, read_bounds
@@ -98,6 +99,9 @@ class PhasePortrait(Result):
             np.all((lower <= values[name]) & (values[name] <= upper))
             for name, (lower, upper) in self.ranges.items()
         )
+
+    def _cautions(self) -> tuple[str, ...]:
+        return cautions_at(self.plant, self.table)
 
     def _record(self) -> Mapping[str, Any]:
         return {

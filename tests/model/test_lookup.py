@@ -110,3 +110,15 @@ def test_a_table_takes_a_vector_and_names_the_element():
 def test_a_wrong_table_is_named(points, values, message):
     with pytest.raises(cr.InputError, match=message):
         filling(lambda b, h: b.lookup(h, points, values, name="cp"))
+
+
+def test_a_curve_of_folds_and_a_portrait_warn_outside_the_table():
+    b = cr.PlantBuilder()
+    x, y = b.state("x", 1.0, bounds=(-4, 4)), b.state("y", 0.0, "m", (-1, 9))
+    b.ode([x, y], [b.input("a", 1.0) - y - x**2, b.input("u", 1.0) - y])
+    b.output("read", b.lookup(y, POINTS, VALUES, name="curve"))
+    fold = cr.continuation(b.build(), "a", (0, 9)).folds[0]
+    with pytest.warns(UserWarning, match=OUTSIDE):
+        cr.bifurcation_curve(fold, {"a": (0, 9), "u": (0.5, 7)})
+    with pytest.warns(UserWarning, match=OUTSIDE):
+        cr.phase_portrait(b.build().replace(a=2), {"x": (-2, 2), "y": (0, 8)})

@@ -197,3 +197,13 @@ def test_a_flow_that_is_free_may_start_closed():
     b.ode([A, B], [q * (1 - A) - 3 * A + B, 3 * A - B - q * B])
     best = cr.optimize(b.build(), maximize="q * B - 0.75 * q / 4", free={"q": (0, 10)})
     assert best["q"] == pytest.approx(4, rel=1e-6)  # B = 3/(4 + q)
+
+
+def test_the_figure_of_a_stable_optimum_counts_unstable_points_as_out():
+    """The Brusselator is stable while B < 1 + A² = 2."""
+    b = cr.PlantBuilder()
+    x, y, B = b.state("x", 1.0, bounds=(0, 9)), b.state("y", 1.0, bounds=(0, 9)), b.input("B", 1.0)
+    b.ode([x, y], [1 - (B + 1) * x + x**2 * y, B * x - x**2 * y])
+    best = cr.optimize(b.build(), maximize="y", free={"B": (0.5, 3)}, stable=True)
+    (solid,) = (line for line in best.plot().axes[0].lines if line.get_linestyle() == "-")
+    assert solid.get_xdata()[np.isfinite(solid.get_ydata())].max() == pytest.approx(2, abs=0.03)

@@ -10,6 +10,7 @@ import pandas as pd
 from ... import plots
 from ...arrays import Array
 from ...errors import InputError, SolveError, listing, require_free_names
+from ...model.cautions import cautions_at
 from ...model.plant import Plant
 from ...model.variables import Bounds
 from ...results import Result, Summary, names_or_axes_first
@@ -250,6 +251,9 @@ class BifurcationCurve(Result):
         ends = self.table[names].iloc[[0, -1]].set_axis(["first", "last"])
         return ends.rename(columns=lambda name: self.plant.variable(name).label).T
 
+    def _cautions(self) -> tuple[str, ...]:
+        return cautions_at(self.plant, self.table)
+
     def _record(self) -> Mapping[str, Any]:
         return {
             "kind": self.kind,
@@ -297,6 +301,9 @@ class OperatingMap(Result, list[BifurcationCurve]):
         for point in (point for curve in self for point in curve.points):
             by_place.setdefault(tuple(f"{point[name]:.6g}" for name in point.parameters), point)
         return list(by_place.values())
+
+    def _cautions(self) -> tuple[str, ...]:
+        return cautions_at(self[0].plant, pd.concat([curve.table for curve in self]))
 
     def _record(self) -> Mapping[str, Any]:
         return {"curves": [curve.to_dict() for curve in self]}

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ...analysis.spectrum import eigenvalues_of, state_matrix
 from ...arrays import Array, Indices, Mask
 from ...model.evaluation import evaluate_rows
 from ...solvers.tolerances import NEGLIGIBLE
@@ -80,6 +81,14 @@ def linearised(problem: SteadyProblem, rows: Array) -> tuple[Array, Array]:
     tangents, solvable = np.full_like(matrices[..., count:], np.nan), matrices[signs != 0]
     tangents[signs != 0] = -np.linalg.solve(solvable[..., :count], solvable[..., count:])
     return signs, tangents
+
+
+def growth_rates(problem: SteadyProblem, rows: Array) -> Array:
+    """The largest real part of the eigenvalues at each row."""
+    matrices, equations = jacobians(problem, rows)[..., : problem.unknowns], problem.plant.equations
+    return np.array(
+        [eigenvalues_of(each)[0].real for each in state_matrix(matrices, equations.nx, equations.nz)]
+    )
 
 
 def jacobians(problem: SteadyProblem, rows: Array) -> Array:

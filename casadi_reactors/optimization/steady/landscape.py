@@ -12,6 +12,7 @@ from ...errors import InputError, listing
 from ...model.variables import Bounds, Range, read_bounds
 from ...plots.points import Landscape
 from ...solvers.roots.steady import steady_system
+from .following import growth_rates
 from .problem import SteadyProblem
 
 _POINTS = {1: 121, 2: 61}  # along each axis, by their number: smooth contours in under a second
@@ -26,8 +27,12 @@ def landscapes(
     problem: SteadyProblem,
     over: Sequence[str] | Mapping[str, Bounds],
     marks: Mapping[str, Mapping[str, Quantity]],
+    stable: bool,
 ) -> list[Landscape]:
-    """One map for two variables, or else a slice for each. The problem's plant stands at the optimum."""
+    """One map for two variables, or else a slice for each. The problem's plant stands at the optimum.
+
+    With ``stable``, stability counts as one more limit.
+    """
     plant = problem.plant
     names = [plant.variable(name).name for name in ([over] if isinstance(over, str) else over)]
     groups = [names] if len(names) == 2 else [[name] for name in names]
@@ -39,7 +44,7 @@ def landscapes(
         if not any(asked):
             window = _close_up(problem, group, window, [place[:-1] for place in places.values()])
         axes = _axes(window, _POINTS[len(group)])
-        heights, room = _objective_over(problem, group, axes)
+        heights, room = _objective_over(problem, group, axes, stable)
         optimum = (*(plant[name] for name in group), _objective(problem, plant.vector[None])[0])
         labels = [plant.variables[name].label for name in group]
         views.append(Landscape(axes, labels, heights, room, optimum, places))
@@ -91,7 +96,9 @@ def _place(problem: SteadyProblem, title: str, point: Mapping[str, Quantity], na
     return np.append(place, _objective(problem, vector))
 
 
-def _objective_over(problem: SteadyProblem, names: list[str], axes: list[Array]) -> tuple[Array, Array]:
+def _objective_over(
+    problem: SteadyProblem, names: list[str], axes: list[Array], stable: bool = False
+) -> tuple[Array, Array]:
     """Spread outwards from the optimum, each point solved from its nearest solved one, to keep the branch."""
     plant = problem.plant
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
@@ -109,6 +116,9 @@ def _objective_over(problem: SteadyProblem, names: list[str], axes: list[Array])
     vectors[~solved] = np.nan
     rows = vectors.reshape(-1, len(plant.vector))
     room = -problem.ranges.excess(rows)
+    if stable:
+        decay = -growth_rates(problem, rows)
+        room = np.column_stack([room, decay / np.nanmax(np.abs(decay))])
     return _objective(problem, rows).reshape(solved.shape), room.reshape(*solved.shape, -1)
 
 

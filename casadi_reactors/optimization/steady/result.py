@@ -105,7 +105,7 @@ class Optimum(SteadyState):
     ) -> "plots.Figure":
         """The objective over the steady states around the optimum, grey where a limit is broken.
 
-        Stability is not marked, so the figure of a stable optimum may show better points.
+        Where stability binds, unstable points are grey too.
 
         Args:
             ax: Axes to draw on.
@@ -124,7 +124,8 @@ class Optimum(SteadyState):
         heading = label(self.goal, self.plant.unit_of(self.goal))
         if marks is None and self.nominal is not None:
             marks = {"without uncertainty": self.nominal.values.to_dict()}
-        return plots.plot_landscapes(landscapes(problem, over or self.free, marks or {}), heading, ax)
+        views = landscapes(problem, over or self.free, marks or {}, "stability" in self.active_limits.index)
+        return plots.plot_landscapes(views, heading, ax)
 
     def _record(self) -> Mapping[str, Any]:
         return {

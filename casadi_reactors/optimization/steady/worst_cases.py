@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...analysis.spectrum import eigenvalues_of, state_matrix
 from ...arrays import Array, Indices, Mask
-from .following import Lines, follow, jacobians, linearised
+from .following import Lines, follow, growth_rates, jacobians, linearised
 from .modes import MARGIN_SHARE, slowest_rates
 from .problem import SteadyProblem
 from .uncertainty import Region
@@ -156,11 +155,8 @@ class Hazards:
         """The excess of growth at each row. The program keeps a whole margin, and half of one is accepted."""
         if not self.stable:
             return np.full(len(rows), -np.inf)
-        matrices = jacobians(self.problem, rows)[..., : self.problem.unknowns]
-        equations = self.problem.plant.equations
-        rates = [eigenvalues_of(each)[0].real for each in state_matrix(matrices, equations.nx, equations.nz)]
-        usual_rate = self.margin / MARGIN_SHARE or 1.0
-        return np.asarray(np.nan_to_num((np.array(rates) + self.margin / 2) / usual_rate, nan=_BROKEN))
+        rates, usual_rate = growth_rates(self.problem, rows), self.margin / MARGIN_SHARE or 1.0
+        return np.asarray(np.nan_to_num((rates + self.margin / 2) / usual_rate, nan=_BROKEN))
 
     def _gradient(self, centre: Array, hazard: int, row: Array) -> Array:
         """d(excess)/d(point), by central differences along the tangents, which never fall off a fold."""
