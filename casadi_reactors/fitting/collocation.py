@@ -4,6 +4,7 @@ The trajectory may jump, in the end by about 1e-4 of the residuals.
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -14,10 +15,11 @@ from ..model.plant import Plant
 from ..model.smoothing import with_safe_powers
 from ..solvers.integrate.log import Log
 from ..solvers.mesh import Mesh
-from ..solvers.nlp.collocation import Collocation, sizes_of
+from ..solvers.nlp.collocation import IPOPT_OPTIONS, Collocation, sizes_of
 from ..solvers.nlp.ipopt import Nlp, Solution
 from ..solvers.nlp.program import Program, Start
 from .data import Experiment
+from .effort import Effort
 from .growth import growth_rates, measured_trajectory
 from .problem import FitProblem, Trial
 from .shooting import Minimum
@@ -30,7 +32,18 @@ _EARLY_SLACKS = (1.0, 1e-1, 1e-2)  # by decades, which each solve can follow fro
 _SLACK = 1e-4  # jumps this small do not show beside the noise of any measurement
 _MOST_HALVINGS = 4  # at order five, these gain six digits
 _MESH_CONVERGED = 0.05  # standard errors: a shift that changes no conclusion
-_OPTIONS = {"ipopt.max_iter": 150, "ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-6}
+_BESIDE_BOUND = 1e-7  # of a scale: an interior-point method ends this near the bounds that bind
+_OPTIONS = {
+    "ipopt.max_iter": 150,
+    "ipopt.tol": 1e-9,
+    "ipopt.acceptable_tol": 1e-6,
+    # Pivots that MUMPS puts off fill its factors in, until one iteration takes minutes. So it scales each
+    # matrix afresh, since the curvature changes by decades, and then takes all but the vanishing pivots.
+    **IPOPT_OPTIONS,
+    "ipopt.mumps_scaling": 8,
+    "ipopt.mumps_pivtol": 1e-12,
+    "ipopt.mumps_pivtolmax": 1e-12,
+}
 
 
 class Simultaneous:
@@ -46,18 +59,21 @@ class Simultaneous:
         # Symbols do not pickle.
         return Simultaneous, (self._meshes, self._trajectories)
 
-    def descend(self, problem: FitProblem, start: Array, box: Box, slack: float = _SLACK) -> Minimum | None:
+    def descend(
+        self, problem: FitProblem, start: Array, box: Box, slack: float = _SLACK, effort: Effort | None = None
+    ) -> Minimum | None:
+        effort = effort or Effort()
+        if effort.spent_on_collocation:
+            return None
         if self._transcription is None:
             self._transcription = Transcription(problem, self._meshes, self._trajectories)
         solution = self._transcription.solve(problem, start, self._trajectories, box, slack)
+        effort.count(solution)
         if not solution.converged:
             return None
-        # An interior-point method ends a hair inside the bounds that bind.
-        values = solution["unknowns"]
-        for bound in (box.lower, box.upper):
-            values[:] = np.where(np.abs(values - bound) < 1e-7 * problem.scales, bound, values)
         self._trajectories = self._transcription.trajectories(solution)
-        return Minimum(LinearModel(problem, self._transcription.trial(problem, solution)), True, self)
+        model = LinearModel(problem, self._transcription.trial(problem, solution))
+        return Minimum(_settled_at_bounds(model, box), True, self)
 
     def halved(self) -> "Simultaneous":
         meshes = [mesh.split(np.full(mesh.intervals, 2)) for mesh in self._meshes]
@@ -65,7 +81,17 @@ class Simultaneous:
         return Simultaneous(meshes, [old.interpolate(rows, new.times) for old, rows, new in pairs])
 
 
-def collocate(problem: FitProblem, start: Array, gradually: bool) -> Minimum | None:
+def _settled_at_bounds(model: LinearModel, box: Box) -> LinearModel:
+    """A Gauss-Newton step puts a value on a bound that binds, but not one that is tiny, as a seed is."""
+    problem, values = model.problem, model.trial.values
+    beside = np.minimum(values - box.lower, box.upper - values) < _BESIDE_BOUND * problem.scales
+    if not beside.any():
+        return model
+    near = Box(*(box.clip(values + side * beside * _BESIDE_BOUND * problem.scales) for side in (-1, 1)))
+    return LinearModel(problem, replace(model.trial, values=model.step(near)[0]))
+
+
+def collocate(problem: FitProblem, start: Array, gradually: bool, effort: Effort) -> Minimum | None:
     """From ``start`` and the measured trajectory. The result is unconverged if no mesh was fine enough.
 
     ``gradually`` makes jumps cheap at first. That keeps the trajectory on the data however poor the start,
@@ -84,18 +110,20 @@ def collocate(problem: FitProblem, start: Array, gradually: bool) -> Minimum | N
     ]
     method, values = Simultaneous(meshes, trajectories), start
     for slack in _EARLY_SLACKS if gradually else ():
-        early = method.descend(problem, values, problem.box, slack)
+        early = method.descend(problem, values, problem.box, slack, effort)
         values = early.trial.values if early else values
-    if (found := method.descend(problem, values, problem.box)) is None:
+    if (found := method.descend(problem, values, problem.box, effort=effort)) is None:
         return None
     affordable = int(np.log2(most_intervals / sum(mesh.intervals for mesh in meshes)))
-    return _refined(problem, method, found, min(_MOST_HALVINGS, affordable))
+    return _refined(problem, method, found, min(_MOST_HALVINGS, affordable), effort)
 
 
-def _refined(problem: FitProblem, method: Simultaneous, found: Minimum, halvings: int) -> Minimum:
+def _refined(
+    problem: FitProblem, method: Simultaneous, found: Minimum, halvings: int, effort: Effort
+) -> Minimum:
     for _ in range(halvings):
         method = method.halved()
-        if (finer := method.descend(problem, found.trial.values, problem.box)) is None:
+        if (finer := method.descend(problem, found.trial.values, problem.box, effort=effort)) is None:
             break
         if _agree(found, finer):
             return finer

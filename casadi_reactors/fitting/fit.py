@@ -128,7 +128,7 @@ def fit(
     alarms = list(warnings_about(minimum.model))
     if interpolate is None:
         alarms += warnings_about_holding(minimum, uncertainty)
-    if search.effort.spent and is_doubtful(minimum.model):
+    if (search.effort.spent or search.effort.spent_on_collocation) and is_doubtful(minimum.model):
         alarms.append(_CUT_SHORT)
     for alarm in alarms:
         warn(alarm)

@@ -1,5 +1,7 @@
 """How fast a plant amplifies errors along the course that its data show, or that a prediction takes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..analysis.spectrum import state_matrix
@@ -9,15 +11,19 @@ from ..model.plant import Plant
 from ..solvers.integrate.log import Log
 from ..solvers.roots.consistency import nearby_consistent
 from ..solvers.roots.steady import steady_system
+from ..solvers.tolerances import RTOL
 from .cautions import rows_along
 from .data import Experiment
-from .problem import FitProblem
+from .problem import FitProblem, Trial
 
 _PROBES = 40  # times at which the growth rate is read, for a rough integral
 _RUN_AWAY = 4.0  # the logarithm of the amplification: fifty-fold turns 2 % of noise into the whole signal
 _FAR = 10.0  # ranges of the fitted course: sound growth, as of a culture, can be followed this far beyond it
 _MOST_RUNS = 16  # in search of the time at which a run overflows; each failure is costly
 _NEARLY = 0.95  # of that time: by then a second-order run-away has amplified errors 400-fold
+_UNSEEN = 30.0  # the logarithm of an amplification from one row to the next that lifts rounding to full size
+_NUDGE = 1e-5  # of each given value: about the largest jump that a good collocation makes
+_FAINT = 1e-2  # of a run's miss: where errors that grow have caused it, the nudge moves the run by far more
 
 
 def amplifies_errors(problem: FitProblem, values: Array) -> bool:
@@ -30,6 +36,38 @@ def amplifies_errors(problem: FitProblem, values: Array) -> bool:
         if rates.mean() * duration > _RUN_AWAY and rates[-_PROBES // 4 :].any():
             return True
     return False
+
+
+def outruns_the_rows(problem: FitProblem, values: Array) -> bool:
+    """Whether errors grow too fast for any controller that acts once a row to have kept the data bounded."""
+    gap = max(np.diff(each.log.edges).max(initial=0.0) for each in problem.experiments)
+    return bool(_RUN_AWAY * gap > _UNSEEN * time_to_run_away(problem, values))
+
+
+def is_reproducible(problem: FitProblem, collocated: Trial) -> bool:
+    """Whether a plain run misses the ``collocated`` one by far more than errors of its own could explain.
+
+    Those show when the parameters, inputs and estimates are nudged, and the integrator takes other steps.
+    """
+    count = len(problem.plant.vector)
+    nudges = 1 + _NUDGE * np.cos(np.arange(count))
+    given = np.where(np.arange(count) < problem.plant.equations.nx, 1.0, nudges)
+    experiments = [
+        replace(
+            each.with_log(values=each.log.values * (1 + _NUDGE)),
+            plant=each.plant.at(each.plant.vector * given),
+        )
+        for each in problem.experiments
+    ]
+    values = collocated.values * nudges[[problem.plant.index(name) for name in problem.variables]]
+    plain = problem.attempt(collocated.values)
+    if (
+        plain is None
+        or (nudged := replace(problem, experiments=experiments).attempt(values, RTOL / 10)) is None
+    ):
+        return False
+    miss = plain.residuals - collocated.residuals[: len(plain.residuals)]
+    return bool(np.abs(nudged.residuals - plain.residuals).max() < _FAINT * np.abs(miss).max())
 
 
 def time_to_run_away(problem: FitProblem, values: Array) -> float:

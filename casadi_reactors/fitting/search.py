@@ -10,7 +10,7 @@ from ..model.operands import has_switch
 from ..verbs import Seed
 from .collocation import collocate
 from .effort import Effort, shown_effort
-from .growth import amplifies_errors
+from .growth import amplifies_errors, is_reproducible, outruns_the_rows
 from .kinks import beyond_a_jump
 from .problem import FitProblem
 from .shooting import Minimum, Shooting
@@ -150,11 +150,17 @@ class Search:
         return self.best is None or explains_little(self.best.model, _ROUGH_FIT)
 
     def _looks_unstable(self) -> bool:
-        """Only measured states or algebraic variables show along which course to look."""
+        """Only measured states or algebraic variables show along which course to look.
+
+        Growth that no rows could show tells of wild values, so other starts go first.
+        """
         problem, best = self.problem, self.best
         if all(problem.plant.variable(name).role == "output" for name in problem.channels):
             return False
-        return best is None or any(amplifies_errors(problem, v) for v in (problem.guess, best.trial.values))
+        return best is None or any(
+            amplifies_errors(problem, values) and not outruns_the_rows(problem, values)
+            for values in (problem.guess, best.trial.values)
+        )
 
     def _descend(self, start: Array, rounds: int) -> Minimum | None:
         """Where trials are costly, only the best descent is followed to its end."""
@@ -177,15 +183,20 @@ class Search:
             self._collocate(shot.trial.values, gradually=False)
 
     def _collocate(self, start: Array, gradually: bool) -> None:
-        """Shooting has the last word if it can hold the same minimum, since it needs no mesh."""
+        """Shooting has the last word if it can hold the same minimum, since it needs no mesh.
+
+        It has it too if a plain run is to be trusted. Where that differs, the jumps of the collocation have
+        supplied what the plant lacks, such as the seed of an autocatalysis.
+        """
         if self.problem.plant.events:  # collocation would leave them out
             return
-        problem, found = self.problem, collocate(self.problem, start, gradually)
+        problem, found = self.problem, collocate(self.problem, start, gradually, self.effort)
         if found is None:
             return
-        shot = Shooting(rounds=2).descend(problem, found.trial.values, problem.box)
-        stable = not amplifies_errors(problem, found.trial.values)
-        self._offer(shot if shot and (stable or _holds(shot, found)) else found)
+        values = found.trial.values
+        shot = Shooting(rounds=2).descend(problem, values, problem.box)
+        trusted = not amplifies_errors(problem, values) or is_reproducible(problem, found.trial)
+        self._offer(shot if shot and (trusted or _holds(shot, found)) else found)
 
     def _try_further_starts(self) -> None:
         waiting = promising_starts(self.problem, np.random.default_rng(self.seed), self.effort)

@@ -6,8 +6,11 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import casadi_reactors as cr
+from casadi_reactors.fitting import effort
+from casadi_reactors.solvers.nlp.ipopt import Nlp
 from tests.fitting.models import simulated
 from tests.reference_plants import cooled_cstr
 
@@ -140,3 +143,49 @@ def test_a_prediction_stops_before_a_pole():
     with pytest.warns(UserWarning, match=r"cannot be predicted beyond t = 9\."):
         predicted = result.predict({"time": [0, 8, 30]})
     np.testing.assert_allclose(predicted["x"], [1, 5, np.nan], rtol=1e-5)
+
+
+def culture(inoculum):
+    b = cr.PlantBuilder("culture")
+    cells = b.state("cells", inoculum, bounds=(0, None))
+    b.ode(cells, b.parameter("mu", 1.5) * cells)
+    return b.build()
+
+
+def test_collocation_supplies_no_seed_that_the_plant_lacks():
+    """Synthetic samples of 2e-9 exp(t). A sterile flask stays at zero, so its SSE is that of the data."""
+    t = np.linspace(0, 20, 41)
+    counts = 2e-9 * np.exp(t) + np.random.default_rng(0).normal(0, 0.002, len(t))
+    data = pd.DataFrame({"time": t, "cells": counts})
+    with (
+        pytest.warns(UserWarning, match="autocorrelated"),
+        pytest.warns(UserWarning, match="mu has no effect"),
+    ):
+        sterile = cr.fit(culture(0.0), data, "mu", starts=1)
+    assert sterile.sse == pytest.approx(counts @ counts)
+    seeded = cr.fit(culture(0.0), data, ["mu", "cells"], starts=1)
+    exact = optimize.curve_fit(lambda t, mu, x: 1e-9 * x * np.exp(mu * t), t, counts, [1, 2])[0]
+    np.testing.assert_allclose(seeded.estimates, exact * [1, 1e-9], rtol=1e-4)
+
+
+def test_a_guess_that_outgrows_the_rows_is_left_to_other_starts():
+    """Logistic growth in seconds, with a rate that was guessed in hours."""
+    b = cr.PlantBuilder("logistic")
+    x = b.state("x", 0.02)
+    b.ode(x, b.parameter("mu", 0.4) * x * (1 - x / b.parameter("most", 10.0)))
+    t = np.linspace(0, 5e4, 21)
+    data = pd.DataFrame({"time": t, "x": 2 / (1 + 99 * np.exp(-1.2e-4 * t))})
+    result = cr.fit(b.build(), data, ["mu", "most"])
+    np.testing.assert_allclose(result.estimates, [1.2e-4, 2], rtol=1e-6)
+    assert not result.attempts["method"].str.contains("collocation").any()
+
+
+def test_collocation_ends_at_its_bound_on_work(monkeypatch):
+    """The first of its programs spends the allowance, and the fit says that it has no answer."""
+    solve, solved = Nlp.solve, []
+    monkeypatch.setattr(Nlp, "solve", lambda *arguments: solved.append(1) or solve(*arguments))
+    for bound in ("_MOST_WORK", "_LEAST_TRIALS", "_MOST_PROGRAM_WORK", "_LEAST_ITERATIONS"):
+        monkeypatch.setattr(effort, bound, 0)
+    with pytest.raises(cr.SolveError, match="bound on work"):
+        cr.fit(unstable_lag(3, 1), growing(), "growth")
+    assert len(solved) == 1
