@@ -203,7 +203,7 @@ class Transcription:
         for collocation, rows, sizes in zip(self._collocations, trajectories, self._sizes, strict=True):
             starts[collocation.name] = collocation.start(rows, sizes)
         return self._nlp.solve(
-            starts, {"slack": slack, "weights": problem.misfit.weights / _typical(problem)}
+            starts, {"slack": slack, "weights": problem.misfit.weights / problem.misfit.typical}
         )
 
     def trial(self, problem: FitProblem, solution: Solution) -> Trial:
@@ -221,7 +221,7 @@ class Transcription:
         system = sparse.block_array([[diagonal, both[:, count:]], [both[:, count:].T, None]], format="csc")
         right_sides = np.pad(-both[:, :count].toarray(), ((0, len(sizes) - count), (0, 0)))
         jacobian = splu(system).solve(right_sides)[: residuals.numel()] / sizes[:count]
-        unit = _typical(problem)
+        unit = problem.misfit.typical
         return Trial(solution["unknowns"], flat(model), unit * flat(residuals), unit * jacobian)
 
     def _collocate(self, program: Program, number: int, plant: Plant) -> tuple[Collocation, ca.MX]:
@@ -260,8 +260,3 @@ def _relative_gaps(collocation: Collocation, start: ca.MX, sizes: Array) -> ca.M
     gaps = ca.horzcat(collocation.first_state - start, collocation.gaps)
     states, count = gaps.shape
     return ca.vec(gaps) / np.tile(sizes[:states], count)
-
-
-def _typical(problem: FitProblem) -> float:
-    """The residual of a measured value that is missed by its whole size."""
-    return problem.misfit.level / float(np.sqrt(len(problem.misfit.measured)))

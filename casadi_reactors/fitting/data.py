@@ -43,6 +43,7 @@ class Experiment:
 
     Attributes:
         rows: The position of each row in ``sheet``, which knows its place in the file.
+        firsts: The values of ``plant`` that are first measurements, each with the name of what was measured.
     """
 
     plant: Plant
@@ -50,6 +51,7 @@ class Experiment:
     measured: Array
     sheet: Sheet
     rows: Indices
+    firsts: Mapping[str, str]
 
     @property
     def columns(self) -> Columns:
@@ -142,7 +144,13 @@ class Binding:
                 f"{columns.source} has no measurements of {listing(self.channels)}. Its columns are: "
                 f"{listing(columns.all_headers)}. Name the right ones with columns={{name: header}}."
             )
-        return Experiment(plant, log, measured, sheet, rows)
+        sources = {
+            name: _source(name, initial[name])
+            for name in plant.names("state", *GIVEN_ROLES)
+            if name in initial
+        }
+        firsts = {name: source for name, source in sources.items() if source in self.measured}
+        return Experiment(plant, log, measured, sheet, rows, firsts)
 
     @property
     def channels(self) -> list[str]:
@@ -196,12 +204,17 @@ def _complete_rows(columns: Columns, names: Sequence[str], gaps: Mask) -> Indice
     return np.flatnonzero(~gaps.any(axis=1))
 
 
-def _own_value(name: str, value: Quantity, columns: Columns, rows: Indices) -> Quantity:
-    """``"first"`` is the first value in the column of ``name``, and ``"first T"`` that in the column of T."""
+def _source(name: str, value: Quantity) -> str:
+    """``"first"`` reads the column of ``name``, ``"first T"`` that of T, and any other value none."""
     words = str(value).split(maxsplit=1)
     if words[:1] != [FIRST]:
+        return ""
+    return words[1].strip() if len(words) > 1 else name
+
+
+def _own_value(name: str, value: Quantity, columns: Columns, rows: Indices) -> Quantity:
+    if not (source := _source(name, value)):
         return value
-    source = words[1].strip() if len(words) > 1 else name
     values = _numbers(columns, [source])[rows]
     if np.isnan(values).all():
         raise InputError(f"{name} is to start at the first {source}, but {source} is not in the data used.")

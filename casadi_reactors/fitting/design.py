@@ -221,7 +221,7 @@ def _prior_rows(prior: Fit, estimated: Sequence[str]) -> Array:
 
     What its experiments had each for itself, such as an initial state, stays unknown.
     """
-    model, variance = prior.linear_model, prior.variance
+    model, variance = prior.full_model, prior.variance
     if not variance > 0 or (model.exact and not model.problem.misfit.sigma_given):
         raise InputError("The prior fits exactly, so its noise is not known. Fit it again with sigma.")
     names = model.problem.names

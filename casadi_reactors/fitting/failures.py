@@ -62,7 +62,9 @@ def _fault_in(problem: FitProblem, experiment: Experiment, plant: Plant) -> str:
         except SolveError:
             # A run without sensitivities ends in the driver of simulate, whose errors tell where and why.
             roots = problem.roots(experiment, plant)
-            values = Sensitivity(plant, channels, []).along(log, plant.vector, roots=roots)[0]
+            values = Sensitivity(plant, channels, [], problem.least_sizes).along(
+                log, plant.vector, roots=roots
+            )[0]
     except (SolveError, InputError) as error:
         row = _first_failing_row(problem, experiment, plant, getattr(error, "partial", None))
         return f"For {experiment.place(channels[experiment.present[row].argmax()], row)}: {error}"

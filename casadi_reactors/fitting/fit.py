@@ -15,6 +15,7 @@ from ..verbs import Between, Names, Seed, verb
 from .branches import at_steady_state
 from .data import MEASURABLE, Initial, bind, experiments_from, read_tables
 from .failures import require_converged
+from .first_readings import with_first_readings
 from .misfit import Kind, read_misfit
 from .notes import remarks_on, warnings_about
 from .problem import FitProblem
@@ -77,7 +78,8 @@ def fit(
             ``sigma`` is then a share, such as 0.02.
         loss: ``"huber"`` limits the pull of outliers, and ``"cauchy"`` all but ignores them.
         initial: Values that replace the plant's, or a list of them by experiment. ``"first"`` is the
-            variable's first value in the data, and ``"first T"`` is that of T.
+            variable's first value in the data, and ``"first T"`` is that of T. If that is a measurement,
+            its error enters the covariance.
         initial_time: When those values hold, or ``"first"`` for the first row, or a list by experiment.
             By default it is zero or the first row, whichever suits the data; a note says which.
         starts: How many descents to make. By default, as many as the results call for, up to 16.
@@ -125,7 +127,8 @@ def fit(
     search, notes = search_from_likely_start(problem, find) if initial_time is None else (find(problem), [])
     problem, minimum, uncertainty = _weighed(search, loss)
 
-    alarms = list(warnings_about(minimum.model))
+    uncertainty, alarms = with_first_readings(minimum, uncertainty)
+    alarms += warnings_about(minimum.model)
     if interpolate is None:
         alarms += warnings_about_holding(minimum, uncertainty)
     if (search.effort.spent or search.effort.spent_on_collocation) and is_doubtful(minimum.model):

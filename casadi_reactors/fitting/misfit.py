@@ -90,6 +90,11 @@ class Misfit:
         """The length of the residuals if every fitted value were wrong by its own size."""
         return float(np.linalg.norm(self.rates(self.measured) * self.measured)) or 1.0
 
+    @property
+    def typical(self) -> float:
+        """The residual of one measured value that is missed by its whole size."""
+        return self.level / float(np.sqrt(len(self.measured)))
+
     def deviance(self, fitted: Array) -> float:
         """-2 ln of the likelihood of the measured values, with each unknown sigma at its likeliest.
 

@@ -97,12 +97,13 @@ def predict(
     count, unstable = _foreseeable_rows(minimum, plant, log)
     roots, ambiguous = _roots_near_the_data(minimum, plant, log)
     values = np.full((len(log.times), len(names)), np.nan)
-    sensitivities = np.zeros((*values.shape, len(problem.names)))
+    full = uncertainty.full_model.problem
+    sensitivities = np.zeros((*values.shape, len(full.names)))
     cautions: tuple[str, ...] = ()
     if count:
         foreseeable = dataclasses.replace(log, values=log.values[:count], times=log.times[:count])
-        values[:count], own = problem.sensitivity_of(names).along(foreseeable, plant.vector, roots=roots)
-        sensitivities[:count, :, problem.slots[experiment]] = own
+        values[:count], own = full.sensitivity_of(names).along(foreseeable, plant.vector, roots=roots)
+        sensitivities[:count, :, full.slots[experiment]] = own
         if has_ranges(plant):
             cautions = cautions_at(plant, rows_along(problem, plant, foreseeable, roots))
     for message in (warnings := tuple(filter(None, [unstable, ambiguous, *cautions]))):

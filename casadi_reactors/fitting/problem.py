@@ -206,7 +206,16 @@ class FitProblem:
         return dataclasses.replace(self, misfit=misfit)
 
     def sensitivity_of(self, names: Sequence[str]) -> Sensitivity | Differences:
-        return (Differences if self.by_differences else Sensitivity)(self.plant, names, self.estimated)
+        return (Differences if self.by_differences else Sensitivity)(
+            self.plant, names, self.estimated, self.least_sizes
+        )
+
+    @cached_property
+    def least_sizes(self) -> dict[str, float]:
+        """For each channel, the least change that counts as much as missing a typical value by its size."""
+        rates, steepest = np.abs(self.misfit.rates(self.misfit.measured)), np.zeros(len(self.channels))
+        np.maximum.at(steepest, self.channel_of_value, rates)
+        return dict(zip(self.channels, self.misfit.typical / steepest, strict=True))
 
     @property
     def work(self) -> int:

@@ -77,7 +77,7 @@ def trace_profile(minimum: Minimum, uncertainty: Uncertainty, slot: int, level: 
     name, quantile = problem.names[slot], uncertainty.quantile(level)
     if np.isnan(uncertainty.variance):
         raise SolveError("A profile needs the noise level. Give sigma, or more points than parameters.")
-    walk = _Walk(minimum, slot, allowance=max(quantile**2 * uncertainty.variance, problem.resolution**2))
+    walk = _Walk(minimum, slot, max(quantile**2 * uncertainty.variance_along(slot), problem.resolution**2))
     size = minimum.model.sizes[slot]
     first_step = max(np.fmin(quantile * uncertainty.stderr[slot], size) / _STEPS_TO_THE_END, 1e-14 * size)
     lower, upper = walk.end(-first_step), walk.end(first_step)

@@ -202,6 +202,11 @@ class Fit(Result):
         return self._minimum.model
 
     @property
+    def full_model(self) -> LinearModel:
+        """`linear_model`, with the values that were taken from first readings as further unknowns."""
+        return self._uncertainty.full_model
+
+    @property
     def variance(self) -> float:
         """The factor of (JᵀJ)⁻¹ in the covariance."""
         return self._uncertainty.variance

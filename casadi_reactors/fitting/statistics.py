@@ -80,6 +80,11 @@ class LinearModel:
         return gain <= max(share * self.trial.sse / len(self.trial.fitted), noise)
 
     @property
+    def unexplained(self) -> float:
+        """The SSE that a step without bounds would leave."""
+        return max(self.trial.sse - float(self._reachable @ self._reachable), 0.0)
+
+    @property
     def exact(self) -> bool:
         """Whether the residuals are no more than the error of computing them."""
         return bool(self.trial.sse <= (_NOISE_MARGIN * self.problem.resolution) ** 2)
@@ -165,21 +170,44 @@ def _echelon(rows: Array, lengths: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Inherited:
+    """A ``model`` whose last unknowns were read from the data, and F with F Fᵀ the covariance of all."""
+
+    model: LinearModel
+    covariance_factor: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The covariance is ``variance`` (JᵀJ)⁻¹. ``freedom`` is infinite if the variance was given."""
+    """The covariance is ``variance`` (JᵀJ)⁻¹, unless it has ``inherited`` the errors of first readings.
+
+    ``freedom`` is infinite if the variance was given.
+    """
 
     model: LinearModel
     variance: float
     freedom: float
+    inherited: Inherited | None = None
+
+    @property
+    def full_model(self) -> LinearModel:
+        """The model whose unknowns are all that is uncertain. The estimates come first."""
+        return self.inherited.model if self.inherited else self.model
 
     def errors(self, sensitivities: Array) -> Array:
-        """The standard error of each quantity, whose ``sensitivities`` along the unknowns are a row."""
-        lengths = np.linalg.norm(sensitivities @ self.model.covariance_factor, axis=1)
-        return np.where(self.model.is_unidentifiable(sensitivities), np.inf, np.sqrt(self.variance) * lengths)
+        """The standard error of each quantity, whose ``sensitivities`` in the `full_model` are a row."""
+        lengths = np.linalg.norm(sensitivities @ self._factor, axis=1)
+        hidden = self.model.is_unidentifiable(sensitivities[:, : len(self.model.lengths)])
+        return np.where(hidden, np.inf, np.sqrt(self.variance) * lengths)
+
+    def variance_along(self, slot: int) -> float:
+        """The rise of the SSE at one standard error of an estimate, when the others are fitted again."""
+        plain, full = (each[slot] @ each[slot] for each in (self.model.covariance_factor, self._factor))
+        return float(self.variance * (full / plain if plain else 1.0))
 
     @property
     def stderr(self) -> Array:
-        return self.errors(np.eye(len(self.model.lengths)))
+        return self.errors(np.eye(len(self.model.lengths), len(self._factor)))
 
     @property
     def covariance(self) -> Array:
@@ -199,8 +227,13 @@ class Uncertainty:
         return float(stdtrit(min(max(self.freedom, 1), 1e12), (1 + level) / 2))
 
     @property
+    def _factor(self) -> Array:
+        return (self.inherited or self.model).covariance_factor
+
+    @property
     def _inverse(self) -> Array:
-        covariance_factor = np.where(self.model.undetermined[:, None], np.nan, self.model.covariance_factor)
+        undetermined = self.model.undetermined
+        covariance_factor = np.where(undetermined[:, None], np.nan, self._factor[: len(undetermined)])
         covariance = covariance_factor @ covariance_factor.T
         return covariance if self.model.rank else np.full_like(covariance, np.nan)
 

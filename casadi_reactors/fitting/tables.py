@@ -64,7 +64,7 @@ def channel_table(model: LinearModel) -> pd.DataFrame:
 
 def curve_table(problem: FitProblem, values: Array) -> pd.DataFrame:
     """The fitted values of `residual_table`, between the rows too: along time, or along the only input."""
-    sensitivity = Sensitivity(problem.plant, problem.channels, [])
+    sensitivity = Sensitivity(problem.plant, problem.channels, [], problem.least_sizes)
     parts = []
     for number, (experiment, plant) in enumerate(problem.runs(values), start=1):
         log = experiment.log

@@ -1,5 +1,6 @@
 """Plants with states: kinds of model, kinds of data, and where time starts."""
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,3 +174,50 @@ def test_a_dead_time_has_the_error_of_the_closed_form():
     result = cr.fit(b.build(), pd.DataFrame({"time": t, "x": measured}), ["delay", "tau"])
     np.testing.assert_allclose(result.estimates, exact, rtol=1e-4)
     np.testing.assert_allclose(result.covariance, covariance, rtol=1e-2)
+
+
+def test_a_start_at_the_first_reading_passes_on_the_error_of_that_reading():
+    """Under dV/dt = q the estimate is Σ t (V - V₀)/Σ t², which is linear in the readings."""
+    b = cr.PlantBuilder("filling")
+    b.ode(b.state("V", 0.0), b.parameter("q", 1.0))
+    t, rng = np.arange(8.0), np.random.default_rng(0)
+    runs = [pd.DataFrame({"time": t, "V": start + 0.5 * t + rng.normal(0, 0.1, 8)}) for start in (3, 5)]
+    result = cr.fit(b.build(), runs, "q", sigma=0.1, initial=[{"V": 3}, {"V": "first"}])
+    weights = np.concatenate([t, [-t.sum()], t[1:]]) / (2 * t @ t)
+    error = 0.1 * np.linalg.norm(weights)
+    assert result.stderr["q"] == pytest.approx(error, rel=1e-6)
+    assert np.ptp(result.profile("q").interval) == pytest.approx(2 * 1.95996 * error, rel=1e-3)
+    bands = result.predict({"time": [0, 6]}, experiment=2)["V_stderr"]
+    np.testing.assert_allclose(bands, [0.1, 0.1 * np.linalg.norm(6 * weights + np.eye(16)[8])], rtol=1e-6)
+    # Without sigma, the noise is the scatter about the straight line.
+    alone = cr.fit(b.build(), runs[1], "q", initial={"V": "first"})
+    scatter = np.sqrt(np.polyfit(t, runs[1]["V"], 1, full=True)[1][0] / 6)
+    assert alone.stderr["q"] == pytest.approx(
+        scatter * np.hypot(t.sum(), np.linalg.norm(t)) / (t @ t), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("channel", "options"),
+    [("impurity", {"residuals": "log"}), ("impurity", {"sigma": "5 %"}), ("decades", {})],
+)
+def test_a_washout_is_followed_as_deep_as_its_residuals_need(channel, options):
+    """The second of two equal tanks holds (1 + q t) exp(-q t), here over 24 decades."""
+    b = cr.PlantBuilder("rinse")
+    first, second, q = b.state("upstream", 1.0), b.state("impurity", 1.0), b.parameter("q", 1.0)
+    b.ode(first, -q * first)
+    b.ode(second, q * (first - second))
+    b.output("decades", ca.log10(second))
+    t = np.linspace(0, 30, 11)
+    left = (1 + 2 * t) * np.exp(-2 * t)
+    data = pd.DataFrame({"time": t, "impurity": left, "decades": np.log10(left)})
+    assert cr.fit(b.build(), data, "q", [channel], **options)["q"] == pytest.approx(2, rel=1e-6)
+
+
+def test_what_a_conversion_leaves_is_resolved_in_logarithms():
+    b = cr.PlantBuilder("scrubber")
+    captured = b.state("captured", 0.0)
+    b.ode(captured, b.parameter("k", 1.5) * b.output("slip", 1 - captured))
+    t = np.linspace(0, 9, 7)
+    data = pd.DataFrame({"time": t, "slip": np.exp(-2 * t)})
+    assert cr.fit(b.build(), data, "k", residuals="log", starts=1)["k"] == pytest.approx(2, rel=1e-6)

@@ -39,9 +39,11 @@ class DormandPrince:
         self._step = _step(_stage(dae, seeds))
 
     def run(
-        self, edges: Array, inputs: Array, start: Array, p: Array, sizes: Array, rtol: float
+        self, edges: Array, inputs: Array, start: Array, p: Array, sizes: Array, floors: Array, rtol: float
     ) -> tuple[Array | None, int]:
         """From ``start`` at the first of ``edges``. ``sizes`` are those of the varied values.
+
+        Below its entry in ``floors``, the error of a state is absolute.
 
         Returns:
             The points [edge after the first, value or sensitivity, (x, z)], or ``None`` if they need too many
@@ -49,7 +51,7 @@ class DormandPrince:
         """
         step, nx, nz = InPlace(self._step), self._nx, self._nz
         (carried, clock, u, given), (reached, errors, settled) = step.arguments, step.results
-        carried[:], given[:] = np.concatenate([start[0, nx:], *start[:, :nx], TRACE / sizes]), p
+        carried[:], given[:] = np.concatenate([start[0, nx:], *start[:, :nx], TRACE / sizes]), [*p, *floors]
         points = np.empty((len(edges) - 1, len(carried)))
         # The entries of a memoryview are plain floats, which are several times quicker than NumPy's.
         times: Any  # its stubs know of whole numbers only
@@ -118,13 +120,14 @@ def _step_size_factor(excess: float) -> float:
 
 
 def _step(stage: ca.Function) -> ca.Function:
-    """From (z, point, peaks), (t, length), u and p to the next of the first.
+    """From (z, point, peaks), (t, length), u and (p, floors) to the next of the first.
 
     It also gives the errors of the states and of all, and z as the first stage settled it. The error of a
     sensitivity is measured against its peak so far.
     """
     t, point, guess, u, p = stage.sx_in()
     length, peaks = ca.SX.sym("length"), ca.SX.sym("peaks", 1, point.shape[1] - 1)
+    floors = ca.SX.sym("floors", point.shape[0])
     rate, settled, unsolved = stage(t, point, guess, u, p)
     stages, z, shape = ca.vec(rate), settled, point.shape
     for node, weights in zip(DOPRI_NODES, DOPRI_WEIGHTS, strict=True):
@@ -135,9 +138,9 @@ def _step(stage: ca.Function) -> ca.Function:
 
     columns = range(peaks.numel())
     higher = ca.horzcat(ca.SX(1, 0), *(ca.fmax(peaks[j], ca.norm_inf(end[:, j + 1])) for j in columns))
-    of_states = ca.sumsqr(error[:, 0] / (ca.fmax(ca.fabs(point[:, 0]), ca.fabs(end[:, 0])) + TRACE))
+    of_states = ca.sumsqr(error[:, 0] / (ca.fmax(ca.fabs(point[:, 0]), ca.fabs(end[:, 0])) + floors))
     of_states += unsolved**2
     of_sensitivities = sum(ca.sumsqr(error[:, j + 1] / (_SENSITIVITY_SLACK * higher[j])) for j in columns)
     errors = ca.sqrt(ca.vertcat(of_states, of_states + of_sensitivities))
-    arguments = [ca.veccat(guess, point, peaks), ca.vertcat(t, length), u, p]
+    arguments = [ca.veccat(guess, point, peaks), ca.vertcat(t, length), u, ca.vertcat(p, floors)]
     return ca.Function("step", arguments, [ca.veccat(z, end, higher), ca.densify(errors), settled])

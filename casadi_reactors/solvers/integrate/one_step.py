@@ -42,8 +42,11 @@ class LogIntegration:
         self._seeds = np.asarray(varied[:, None] == np.arange(len(plant.vector)), dtype=float)
         self.work = 0
 
-    def run(self, vector: Array, rtol: float) -> Array:
-        """The point at each edge of the log, from a consistent ``vector``. Only x is sure to be accurate."""
+    def run(self, vector: Array, rtol: float, depths: Array) -> Array:
+        """The point at each edge of the log, from a consistent ``vector``. Only x is sure to be accurate.
+
+        ``depths`` are factors on the absolute tolerance of each state.
+        """
         log, size = self._log, len(self._scales)
         start = np.vstack([vector, self._seeds])
         point, p = start[:, :size] / self._scales, start[:, size:]
@@ -54,12 +57,14 @@ class LogIntegration:
             times = log.edges[first : first + _ROWS_A_CALL + 1]
             edges, inputs, points = times - times[0], self._inputs(times), None
             if explicit:
-                points, steps = self._dormand_prince().run(edges, inputs, point, p[0], sizes, rtol)
+                points, steps = self._dormand_prince().run(
+                    edges, inputs, point, p[0], sizes, TRACE * depths, rtol
+                )
                 self.work += steps
             if points is None:
                 if explicit and not Retry.IMPLICIT_SENSITIVITIES.begin():
                     raise SolveError(FAILED)
-                explicit, points = False, self._run_implicit(edges, inputs, point, p, rtol)
+                explicit, points = False, self._run_implicit(edges, inputs, point, p, depths, rtol)
             reached.append(points)
             point = points[-1]
         return np.asarray(np.concatenate(reached) * self._scales)
@@ -86,14 +91,16 @@ class LogIntegration:
             ("runge kutta", self._key), lambda: DormandPrince(self._dae(), self._seeds.T)
         )
 
-    def _run_implicit(self, edges: Array, inputs: Array, start: Array, p: Array, rtol: float) -> Array:
+    def _run_implicit(
+        self, edges: Array, inputs: Array, start: Array, p: Array, depths: Array, rtol: float
+    ) -> Array:
         nx, rows = self._plant.equations.nx, len(start)
         jumps = np.flatnonzero(np.append(True, np.diff(inputs, axis=0).any(axis=1)))
         controls = np.zeros((len(jumps), rows, inputs.shape[1]))
         controls[:, 0] = inputs[jumps]
         # Time is counted in lengths of the run, so that no step depends on its unit.
-        p = np.column_stack([p, edges[-1] * (np.arange(rows) == 0)])
-        arguments = {"x0": start[:, :nx], "z0": start[:, nx:], "p": p, "u": controls}
+        p = np.column_stack([p, np.outer(np.arange(rows) == 0, [*depths, edges[-1]])])
+        arguments = {"x0": start[:, :nx] / depths, "z0": start[:, nx:], "p": p, "u": controls}
         with guarded():
             function = self._rosenbrock(edges[1:] / edges[-1], np.diff(jumps, append=len(inputs)), rtol)
             shaped = {
@@ -107,12 +114,14 @@ class LogIntegration:
                 self.work += _IMPLICIT_WORK * _LEAST_STEPS_A_ROW
                 raise SolveError(FAILED) from None
             self.work += _IMPLICIT_WORK * function.stats()["n_steps"]
-        return np.array(ca.vertcat(ends["xf"], ends["zf"]).nonzeros()).reshape(-1, *start.shape)
+        points = np.array(ca.vertcat(ends["xf"], ends["zf"]).nonzeros()).reshape(-1, *start.shape)
+        points[..., :nx] *= depths
+        return points
 
     def _rosenbrock(self, grid: Array, groups: Indices, rtol: float) -> ca.Function:
         """From 0 to each share in ``grid`` of a length of time, which is the last entry of p.
 
-        The controls hold for ``groups`` of so many shares.
+        Before it stand the depths, by which x is divided. The controls hold for ``groups`` of so many shares.
         """
 
         def build() -> ca.Function:
@@ -128,9 +137,12 @@ class LogIntegration:
                 "init_max_iter": 100,
                 "show_eval_warnings": False,
             }
-            t, length = dae["t"], ca.SX.sym("length")
-            dae["p"] = ca.vertcat(dae["p"], length)
-            dae["ode"], dae["alg"] = ca.substitute([length * dae["ode"], dae["alg"]], [t], [length * t])
+            t, x = dae["t"], dae["x"]
+            length, depths = ca.SX.sym("length"), ca.SX.sym("depths", x.numel())
+            dae["p"] = ca.vertcat(dae["p"], depths, length)
+            dae["ode"], dae["alg"] = ca.substitute(
+                [length * dae["ode"] / depths, dae["alg"]], [t, x], [length * t, depths * x]
+            )
             return ca.integrator("log", "rosenbrock", dae, 0.0, grid.tolist(), options)
 
         return self._plant.equations.compiled(
