@@ -77,7 +77,7 @@ class DesignSearch:
         box, weights = self.space.box, np.sqrt(counts)[:, None, None]
         widths = box.upper - box.lower
         # In a range that spans decades, a small value must move in small steps.
-        sizes = np.where(start != 0, np.minimum(np.abs(start), widths), 1e-2 * widths).clip(1e-6 * widths)
+        sizes = np.where(start != 0, np.minimum(np.abs(start), widths), 1e-2 * widths).clip(self.space.finest)
         worst = -self._worth(weights * self._effects(start))
 
         def cost(moves: Array) -> tuple[float, Array]:

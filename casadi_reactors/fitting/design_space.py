@@ -23,7 +23,10 @@ _ROWS, _RUNS, _TIMES = 2000, 60, 60  # candidates: each number costs about a fif
 _MOST_LEVELS = 200  # of one variable: the optimum is then within the reach of a local search
 _MOST_CORNERS = 6  # variables whose corners are all tried; of more, the random points reach many
 _NEGLIGIBLE = 1e-12  # of a value's information: it lies over seven sigmas beyond a detection limit
-_FINEST = 1e-6  # of a range that spans decades: where the geometric levels begin
+_FINEST = 1e-6  # of a range from zero: where the geometric levels begin, unless something happens below
+_RUNGS = 10.0 ** np.arange(-24, -5, 2)  # of such a range; a first-order transient is felt over three decades
+_A_DECADE = 4  # levels, at least: one of them then shows 95 % of the peak of a first-order transient
+_FELT = 1e-2  # of an effect's largest value
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,29 @@ class DesignSpace:
             np.repeat(settings, len(times), axis=0), clock, np.tile(times, len(settings)), axis=1
         )
 
+    @cached_property
+    def finest(self) -> Array:
+        """For each variable, the least value and the least change that the search must resolve."""
+        lower, widths = self.box.lower, self.box.upper - self.box.lower
+        shares = [self._finest_share(at) if end == 0 else _FINEST for at, end in enumerate(lower)]
+        return np.asarray(np.minimum(shares * widths, np.where(lower > 0, lower, np.inf)))
+
+    def _finest_share(self, position: int) -> float:
+        """Of a range from zero, the share below which the effects stay as they are at zero.
+
+        A fast reaction may be over in a millionth of a generous range of times. The other variables are tried
+        at their ends and their middle.
+        """
+        settings = np.linspace(self.box.lower, self.box.upper, 3)
+        shares = np.append(_RUNGS, [1e-4, 1e-2, 1.0])
+        points = np.repeat(settings[:, None], len(shares), axis=1)
+        points[..., position] = shares * self.box.upper[position]
+        effects = np.nan_to_num(self.effects(np.vstack([*points]))).reshape(*points.shape[:2], -1)
+        felt = np.abs(effects - effects[:, :1]) > _FELT * np.abs(effects).max(axis=(0, 1))
+        first = np.append(felt.any(axis=(0, 2)), True).argmax()
+        # Effects that never settle, as those of a logarithm, have no scale of their own.
+        return float(_RUNGS[first - 1]) if 1 < first < len(_RUNGS) else _FINEST
+
     def _margins(self, values: Array) -> Array:
         """[point, channel]: by how many standard deviations each value lies inside its detection limits."""
         margins = np.full(values.shape, np.inf)
@@ -105,11 +131,13 @@ class DesignSpace:
         return np.unique(np.column_stack([*map(np.quantile, levels, shares.T)]), axis=0)
 
     def _levels(self, position: int, count: int) -> Array:
-        """``count`` even values of one variable and, if it spans decades, as many geometric ones."""
+        """``count`` even values of one variable and, if it spans decades, as many geometric ones or more."""
         lower, upper = self.box.lower[position], self.box.upper[position]
         levels = np.linspace(lower, upper, count)
         if 0 <= 10 * lower < upper:
-            return np.union1d(levels, np.geomspace(lower or _FINEST * upper, upper, count))
+            least = lower or self.finest[position]
+            count = max(count, round(_A_DECADE * np.log10(upper / least)))
+            return np.union1d(levels, np.geomspace(least, upper, count))
         return levels
 
     def _runs(self, points: Array) -> list[tuple[Indices, Log, Array]]:

@@ -37,7 +37,7 @@ def with_first_readings(minimum: Minimum, uncertainty: Uncertainty) -> tuple[Unc
     if not (problem.misfit.sigma_given or model.exact):
         # The misses that a wrong start causes are not noise, and would count that reading's error twice.
         errors *= np.sqrt(freed.unexplained / trial.sse)
-    return replace(uncertainty, inherited=Inherited(freed, np.linalg.qr(errors.T, mode="r").T)), []
+    return replace(uncertainty, inherited=Inherited(freed, np.linalg.qr(errors.T).R.T)), []
 
 
 def _shifts(wider: FitProblem, names: list[str]) -> Array:

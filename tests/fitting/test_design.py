@@ -168,3 +168,22 @@ def test_a_design_at_the_end_of_a_branch_warns():
     b.ode(x, b.input("u", 2.0) - b.parameter("a", 2.0) + x - x**3 / 3)
     with pytest.warns(UserWarning, match=r"u = 1\.33\d* lies on an edge"):
         cr.design_experiment(b.build(), "a", "x", {"u": (1, 3)}, sigma=0.01, steady=True)
+
+
+def test_a_generous_range_of_times_hides_no_fast_step():
+    """A first-order decay is best sampled at t = 1/k, with the error e k σ."""
+    b = cr.PlantBuilder("flash photolysis")
+    flash = b.state("radical", 1.0)
+    b.ode(flash, -b.parameter("k", 5e6) * flash)
+    design = cr.design_experiment(b.build(), "k", "radical", {"time": (0, 1e4)}, sigma=0.01)
+    assert design.table["time"][0] == pytest.approx(2e-7, rel=1e-3)
+    assert design.stderr["k"] == pytest.approx(np.e * 5e4, rel=1e-5)
+
+
+def test_a_generous_range_of_pressures_hides_no_strong_adsorption():
+    """Langmuir's isotherm tells most about K at half coverage, p = 1/K."""
+    b = cr.PlantBuilder("isotherm")
+    p, K = b.input("p", 1.0), b.parameter("K", 3e8)
+    b.output("coverage", K * p / (1 + K * p))
+    design = cr.design_experiment(b.build(), "K", "coverage", {"p": (0, 1e5)})
+    assert design.table["p"][0] == pytest.approx(1 / 3e8, rel=1e-3)

@@ -21,7 +21,7 @@ from ...model.evaluation import evaluate_rows, with_outputs
 from ...model.operands import POWERS, operands_in
 from ...model.plant import Plant
 from ...model.smoothing import with_safe_powers
-from ..roots.consistency import algebraic_system, consistent, nearby_consistent
+from ..roots.consistency import algebraic_system, consistent, nearby_consistent, residuals_at
 from ..tolerances import ROUNDING, RTOL, TRACE
 from .across_events import EventSensitivity
 from .depths import Depths
@@ -38,6 +38,7 @@ _DRIVER_WORK = 3000  # explicit steps that cost about as much as a run by SUNDIA
 _RESTART_WORK = 100  # and as much as its restart at a logged row
 _DEEPEST = 1e-60  # beyond the span of any data, and few enough steps for a trial that decays without end
 _CANCELLING = 1e2  # a difference such as 1 - α may magnify the errors of its terms this much without harm
+_PROBE = 1e-4  # of a floor: above the error of any run, and small enough for a logarithm to be steep
 _RAISE = 2.0  # of its magnitude: a state that is raised by this is positive, whatever its error was
 _SPARE = 1e-2  # a tolerance that is too wide by no more than this factor still leaves enough digits
 
@@ -239,21 +240,31 @@ class _Needs:
     def _depths(self, rows: Array, heights: Array, low: Mask, floors: Array) -> Array:
         """[row, state]: the size against which its error must count where it is ``low``, in ``floors``."""
         depths = np.ones_like(heights)
-        # One test of all the states together spares most runs a test of each.
-        if (self._effects(rows, low * floors) > 1).any():
-            for alone in np.eye(self._nx, dtype=bool)[low.any(axis=0)]:
-                effects = self._effects(rows, _RAISE * (low & alone) * heights * floors)
-                depths[:, alone] = heights[:, alone] / (effects / _RAISE).clip(None, 1)[:, None]
         # A seed passes its relative error on to all that grows from it.
         seeds = low & (np.maximum.accumulate(heights[::-1])[::-1] > 1)
         if seeds.any() and (run := Depths(self._plant.at(rows[0]))).deepens(
             rows[: seeds.nonzero()[0][-1] + 1]
         ):
-            return np.where(seeds & run.deep, heights, depths)
-        return depths
+            depths = np.where(seeds & run.deep, heights, depths)
+        # One test of all the states together spares most runs a test of each.
+        elif (self._effects(rows, _PROBE * low * floors) <= _PROBE).all():
+            return depths
+        # What feeds a state that is followed must be followed too, and so on upstream.
+        while True:
+            followed = depths < _SPARE
+            for alone in np.eye(self._nx, dtype=bool)[low.any(axis=0)]:
+                effects = self._effects(rows, _RAISE * (low & alone) * heights * floors, followed & ~alone)
+                depths = np.where(
+                    low & alone, np.fmin(depths, heights / (effects[:, None] / _RAISE).clip(None, 1)), depths
+                )
+            if ((depths < _SPARE) == followed).all():
+                return depths
 
-    def _effects(self, rows: Array, changes: Array) -> Array:
-        """For each row, the largest share of its size by which ``changes`` of x move an observed value."""
+    def _effects(self, rows: Array, changes: Array, followed: Mask | None = None) -> Array:
+        """For each row, the most that ``changes`` of x move an observed value, or a ``followed`` rate.
+
+        It is a share of their sizes.
+        """
         both = np.vstack([rows, rows])
         both[len(rows) :, : self._nx] += changes
         if self._plant.equations.nz:
@@ -261,9 +272,11 @@ class _Needs:
         before, after = np.split(with_outputs(self._plant, both)[:, self._observed], 2)
         moves = np.abs(after - before) / np.maximum(np.abs(before), self._least)
         # A logarithm has no value where the run's error has turned a state negative.
-        return np.asarray(
-            np.where(np.isnan(before) > np.isnan(after), np.inf, np.nan_to_num(moves)).max(axis=1)
-        )
+        moves[np.isnan(before) > np.isnan(after)] = np.inf
+        if followed is not None and followed.any():
+            before, after = np.split(residuals_at(self._plant, both)[:, : self._nx], 2)
+            moves = np.hstack([moves, np.where(followed, np.abs(after / before - 1), 0.0)])
+        return np.asarray(np.nan_to_num(moves).max(axis=1))
 
 
 def _exponents_of_rates(plant: Plant) -> list[str]:
