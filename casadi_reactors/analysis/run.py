@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..data import units
 from ..data.units import Quantity, to_difference, to_number
 from ..errors import unknown_name
-from ..model.plant import Plant
+from ..model.plant import Plant, clocks_of
 from ..model.variables import COMMAND, ESTIMATE, SET_POINT, Variable
 from ..results import MOST_PANELS, Result, Summary, lazy_tables, names_or_axes_first
 from ..vectors import Vectors
@@ -69,7 +69,9 @@ class Run(Result):
     def final(self) -> pd.Series:
         """The last row, less the outputs: ``plant.replace(run.final)`` carries on from there."""
         settable = set(self.plant.variables) - set(self.plant.names("output"))
-        return self.table.iloc[-1][[name for name in self.table if name in settable]]
+        last = self.table.iloc[-1][[name for name in self.table if name in settable]]
+        hidden = [name for name in clocks_of(self.plant) if name not in last]
+        return pd.concat([last, pd.Series(last.name, hidden)]).rename(last.name) if hidden else last
 
     @property
     def time_saturated(self) -> pd.Series:

@@ -10,7 +10,9 @@ import pandas as pd
 from ..arguments.deviations import Deviation
 from ..arrays import Array
 from ..errors import InputError, SolveError
+from ..model.connect import require_same_units
 from ..model.evaluation import with_outputs
+from ..model.plant import Plant
 from ..model.variables import GIVEN_ROLES
 from ..solvers.integrate.driver import Integration, snapped
 from ..verbs import Seed
@@ -54,6 +56,7 @@ class SampledLoop:
     An output named as an input, disturbance or parameter of the plant sets it until the next instant; an
     input is clipped to its bounds. Any other output is recorded, as is each noisy reading, under its name
     and ``_measured``. Once all have acted, the blocks that predict are told the inputs that were applied.
+    A block that has a plant as its ``model`` must use the same units.
     """
 
     def __init__(
@@ -74,6 +77,8 @@ class SampledLoop:
                 )
             if not 0 < block.period < np.inf:
                 raise InputError(f"A sampling period must be positive, not {block.period}.")
+            if isinstance(model := getattr(block, "model", None), Plant):
+                require_same_units(self._plant, model)
         self._noise, self._rng = noise, np.random.default_rng(seed)
         self._settable = set(self._plant.names(*GIVEN_ROLES))
         self._latest: dict[str, float] = {}
@@ -117,6 +122,16 @@ class SampledLoop:
             return {}
         table = pd.DataFrame.from_dict(self._log, orient="index").reindex(times, method="ffill")
         return dict(table.items())
+
+    def notes(self) -> list[str]:
+        """A sentence for each recorded output that is an open input but for its case."""
+        open_inputs = set(self._plant.names("input")) - self.driven - set(self._integration.drive.names)
+        return [
+            f"A sampled block gives {output}, which sets nothing in the plant. Did you mean {name!r}?"
+            for output in self._latest
+            for name in sorted(open_inputs)
+            if name.casefold() == output.casefold()
+        ]
 
     def _schedule(self, times: Array) -> dict[float, list[int]]:
         """The blocks due at each instant. Instants that differ by rounding alone are one."""

@@ -21,6 +21,7 @@ from ..model.events import CLOCK, Event, read_condition
 from ..model.plant import Plant, PlantLike, plant_of
 from ..model.signals import Drive, Signals
 from ..model.variables import Variable
+from ..solvers.integrate.depths import unresolved_doses
 from ..solvers.integrate.diagnosis import when
 from ..solvers.integrate.driver import Integration, snapped
 from ..solvers.integrate.sundials import Settings
@@ -114,6 +115,8 @@ def simulate(
             *singular_passages(plant, reached, values),
             *cautions_at(plant, values),
             *integration.depths.notes(reached, vectors),
+            *unresolved_doses(plant, varied, vectors),
+            *(loop.notes() if loop else ()),
         )
         return Run(plant, table, warnings, fired=_fired(integration, times))
 
@@ -169,11 +172,7 @@ def _event_notes(integration: Integration, until: str | None, times: Array) -> d
     """Sentences on conditions that never turned true, each with whether it calls for a warning."""
     if integration.walk is None:
         return {}
-    notes = {
-        f"The condition of the event {name!r} is already true at the start. The event does not act until "
-        "the condition has been false and turns true again.": matters
-        for name, matters in integration.walk.modes.true_at_start.items()
-    }
+    notes = integration.walk.modes.idle_events()
     if until is not None and integration.stop is None:
         notes[f"The run ends at {when(integration.plant, times[-1])} without reaching {until}."] = True
     elif integration.stop and integration.stop[0] == times[0]:

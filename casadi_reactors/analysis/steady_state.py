@@ -24,6 +24,8 @@ from .steady_proof import Proof
 
 _MOST_QUOTED = 12  # about two lines of text
 
+WITHOUT_EVENTS = "The events were left out, and the discrete variables keep their values."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SteadyState(Result):
@@ -222,7 +224,7 @@ class SteadyStates(Result, list[SteadyState]):
     def _notes(self) -> tuple[str, ...]:
         notes = [self.verdict, *self._reduction.notes, *([] if self.complete else [self.search])]
         if self.plant.events:
-            notes.append("The events were left out, and the discrete variables keep their values.")
+            notes.append(WITHOUT_EVENTS)
         if doubtful := [str(k) for k, state in enumerate(self) if state.stability == "undecided"]:
             notes.append(
                 f"The eigenvalues cannot tell whether state {listing(doubtful)} is stable, so it is not "

@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..data.units import format_quantity
 from ..errors import InputError, listing, warn
 from ..model.evaluation import evaluate_rows
+from ..model.plant import Plant
 from ..model.variables import SET_POINT
 from ..solvers.roots.consistency import nearby_consistent
 from ._nmpc_check import Check, limit_sizes
@@ -60,6 +61,11 @@ class PredictiveController:
         """The time between samples."""
         return self._design.period
 
+    @property
+    def model(self) -> Plant:
+        """The plant that it predicts with."""
+        return self._design.model
+
     def start(self) -> NmpcMemory:
         """The state before the first sample."""
         none = np.zeros(len(self._design.watched))
@@ -69,6 +75,11 @@ class PredictiveController:
         self, state: NmpcMemory, t: float, readings: Mapping[str, float]
     ) -> tuple[NmpcMemory, dict[str, float]]:
         """The next ``state`` and the inputs to hold from the time ``t`` on, from the ``readings`` then."""
+        if state.due == math.inf and t >= self._design.end_time:
+            warn(
+                f"The NMPC first acts at t = {self._when(t)}, when its batch has ended already: end_time = "
+                f"{self._when(self._design.end_time)} counts from zero, and not from the first sample."
+            )
         missed = round((t - state.due) / self.period) if t > state.due else 0
         memory, outputs = self._step(self._after_missed(state, t, missed) if missed else state, t, readings)
         return dataclasses.replace(memory, due=t + self.period, was_late=missed > 0), outputs

@@ -87,6 +87,11 @@ class Sampled:
     period: float
     signals: Signals
 
+    @property
+    def model(self) -> Plant:
+        """The continuous block."""
+        return self.block
+
     def start(self) -> SampledMemory:
         """The state before the first sample."""
         return SampledMemory(None, self.block.vector)
@@ -126,6 +131,10 @@ class Sampled:
             )
         if block.events:  # the new readings may set some off
             vector = integration.advance(vector, np.array([t]))[0]
+        if integration.walk and state.t is None:
+            idle = integration.walk.modes.idle_events(still_true=True)
+            for note in (note for note, matters in idle.items() if matters):
+                warn(note)
         values = block.at(vector).evaluate()
         if state.t is not None:
             rows = np.vstack([block.at(state.vector).evaluate(), values])

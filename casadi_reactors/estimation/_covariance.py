@@ -17,12 +17,9 @@ from ..solvers.nlp.quadratic import least_distance
 
 _LARGEST_WRITTEN_OUT = 6  # rows or columns: from there on, NumPy's arithmetic repays the cost of its calls
 _LONGEST_REACH, _POWERS = 0.25, 12  # of |A h|, and in the series: the first term left out is below 1e-16
-_DOUBLINGS = (
-    (1, 1),
-    (2, 2),
-    (4, 4),
-    (8, 4),
-)  # each multiplies the highest power so far by so many of the first
+_AT_ONCE = 1e10  # of |A h|: a faster state, as under √h at zero, is slowed to this, lest it overflow
+# Each multiplies the highest power so far by so many of the first.
+_DOUBLINGS = ((1, 1), (2, 2), (4, 4), (8, 4))
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)  # which within that reach leave 1e-15
 _SERIES = np.vander([1, *(_NODES + 1) / 2], _POWERS + 1, increasing=True) / np.cumprod(
     [1.0, *range(1, _POWERS + 1)]
@@ -74,10 +71,10 @@ def discretised(rates: Array, drifts: Array, length: float) -> Passage:
     One series gives exp(A s) at the end and at the points of Gauss's rule. It converges quickly only for a
     small A h; so h is halved, then doubled.
     """
-    size, halvings = (
-        len(rates),
-        max(math.frexp(np.abs(rates).sum(axis=1).max() * length / _LONGEST_REACH)[1], 0),
-    )
+    size, reaches = len(rates), np.abs(rates).sum(axis=1) * length
+    if (reach := reaches.max()) > _AT_ONCE:
+        rates, reach = rates * (_AT_ONCE / np.maximum(reaches, _AT_ONCE))[:, None], _AT_ONCE
+    halvings = max(math.frexp(reach / _LONGEST_REACH)[1], 0)
     length = math.ldexp(length, -halvings)
     powers = np.zeros((_POWERS + 1, size, size))
     powers[0].flat[:: size + 1], powers[1] = 1.0, rates.T * length

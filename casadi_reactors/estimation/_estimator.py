@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..data.units import Quantity, format_quantity, to_number
 from ..errors import InputError, listing, require_free_names, unknown_name
 from ..interrupts import watching_interrupts
+from ..model.plant import Plant
 from ._method import Fault, Faults, Method, Rows, Sample, filled_forward, unknown_names
 from ._screen import FROZEN_AFTER, Screen, is_possible, noise_margin
 from ._state import State, Timeline, caught_up, from_json, to_json, with_rows
@@ -125,6 +126,11 @@ class Estimator:
         )
 
     # What follows is shared with `replay`, which hands over many rows at once.
+
+    @property
+    def model(self) -> Plant:
+        """The plant that it predicts with."""
+        return self.method.model
 
     @cached_property
     def screen(self) -> Screen:

@@ -42,6 +42,8 @@ from ._method import (
 from ._noise import Noise, read_noise
 from ._screen import FROZEN_AFTER
 
+_STEEPEST = 1e100  # for the outflow √h of an empty tank: with no slope there, the tank would seem unstable
+
 
 @verb
 def ekf(
@@ -124,7 +126,7 @@ class Kalman:
         self._given = np.array([model.index(name) for name in self.given], dtype=np.intp)
         self._box = model.box[: len(self.scales)]
         self._drifts = noise.drift / self.scales
-        self._rates = _Linearised.of(model, "rates", model.equations.ode / ca.DM(self.scales))
+        self._rates = _Linearised.of(model, "rates", model.equations.ode / ca.DM(self.scales), _STEEPEST)
         self._readout = _Linearised.of(model, "readout", model.equations.stack(self.unknown))
 
     @property
@@ -146,7 +148,8 @@ class Kalman:
         return other
 
     def start(self, t: float) -> Memory:
-        vector, covariance = self.model.vector, np.diag((self.noise.uncertainty / self.scales) ** 2)
+        vector = self.model.at_time(t).vector
+        covariance = np.diag((self.noise.uncertainty / self.scales) ** 2)
         return {"t": t, "vector": vector, "covariance": covariance, "trouble": "", "suspect": np.empty(0)}
 
     def advance(self, memory: Memory, t: float, rows: Rows) -> Memory:
@@ -216,7 +219,7 @@ class Kalman:
             covariance = covariance + np.outer(held_back, held_back)
         states[:] = reached
         settled = self._stepper.make_consistent(vector) if is_finite else None
-        if settled is None:
+        if settled is None or math.isnan(sum(self._rates.at(settled)[0])):
             return memory | {"trouble": OUT_OF_RANGE}
         return memory | {"vector": settled, "covariance": covariance}
 
@@ -269,11 +272,15 @@ class _Linearised(threading.local):
         self._jacobian = self._own.results[1].reshape(function.size_out(1)[::-1])
 
     @classmethod
-    def of(cls, model: Plant, key: str, expressions: ca.SX) -> "_Linearised":
+    def of(cls, model: Plant, key: str, expressions: ca.SX, steepest: float = 0.0) -> "_Linearised":
+        """An infinite derivative counts as ``steepest``, with its sign."""
         equations = model.equations
 
         def build() -> ca.Function:
-            jacobian = finite_or_zero(total_jacobian(equations, expressions, equations.x))
+            slopes = total_jacobian(equations, expressions, equations.x)
+            jacobian = finite_or_zero(
+                ca.if_else(ca.fabs(slopes) < np.inf, slopes, steepest * ca.sign(slopes))
+            )
             scaled = jacobian @ ca.diag(ca.DM(model.split(model.scales)[0]))
             results = [ca.densify(expressions), ca.densify(scaled).T]
             return ca.Function(key, [equations.symbols], results, {"cse": True})

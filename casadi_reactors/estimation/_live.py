@@ -138,7 +138,7 @@ class SampledObserver:
         return SampledObserver(self.observer, names)
 
     def start(self, t: float) -> Memory:
-        vector = self._stepper.make_consistent(self.observer.vector)
+        vector = self._stepper.make_consistent(self.observer.at_time(t).vector)
         if vector is None:
             raise InputError("The observer's algebraic equations have no solution at its starting values.")
         nothing = dict.fromkeys(("trail", "suspect"), np.empty(0))

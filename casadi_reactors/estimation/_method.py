@@ -7,10 +7,15 @@ import numpy as np
 
 from ..arguments.deviations import Deviation
 from ..arrays import Array, Mask
+from ..attempts import Retry
 from ..data.units import format_quantity
 from ..errors import SolveError
 from ..model.plant import Plant
+from ..model.signals import Drive, Piecewise
+from ..solvers.integrate.driver import Integration
 from ..solvers.integrate.rodas import Rodas, Steps
+from ..solvers.integrate.sundials import Settings
+from ..solvers.tolerances import RTOL
 
 Memory = dict[str, Any]
 """All that a method knows at its time ``"t"``: numbers, arrays and text. It is never changed in place."""
@@ -121,8 +126,13 @@ def input_slopes(method: Method, plant: Plant, starts: Array, given: Array, leng
 def coast(
     stepper: Rodas, model: Plant, vector: Array, start: float, end: float, slopes: Array | float = 0.0
 ) -> Steps:
-    """Follow the model alone. Where that fails, the estimator cannot go on."""
+    """Follow the model alone. Where that fails, the estimator cannot go on.
+
+    The driver is not tried on an observer, whose own switches could keep it busy for minutes.
+    """
     path = stepper.cross(vector, end - start, slopes)
+    if path is None and stepper.plant is model and Retry.STEPWISE_INTEGRATION.begin():
+        path = _driven(model.at(vector), end - start, slopes)
     if path is None:
         names = model.names("state")
         values = ", ".join(f"{n} = {format_quantity(v)}" for n, v in zip(names, vector, strict=False))
@@ -131,6 +141,18 @@ def coast(
             f"the estimate is {values}. Bound the states, check the readings there, or correct more gently."
         )
     return path
+
+
+def _driven(plant: Plant, length: float, slopes: Array | float) -> Steps | None:
+    """One interval by the driver of `simulate`, which can follow two tanks that drain as one."""
+    times, p = np.array([0.0, length]), plant.split()[2]
+    courses = zip(plant.equations.names[len(plant.vector) - len(p) :], p, p + length * slopes, strict=False)
+    ramps = {name: Piecewise(times, [now, then], True, now) for name, now, then in courses if now != then}
+    try:
+        rows = Integration(Drive(plant, ramps), 0.0, length, Settings(RTOL)).advance(plant.vector, times)
+    except SolveError:
+        return None
+    return [(length, rows[-1])]
 
 
 def after_change(stepper: Rodas, model: Plant, vector: Array, change: Array) -> Array | None:

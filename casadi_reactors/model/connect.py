@@ -13,10 +13,11 @@ from ..arrays import dense
 from ..data.units import convert, format_quantity
 from ..errors import InputError, nearest_name, warn
 from ..verbs import verb
+from .delays import inflow_equation
 from .draft import Draft
 from .equations import entries
 from .events import Event
-from .lie import coupled_blocks
+from .lie import coupled_blocks, responds_to
 from .plant import Plant, PlantLike, plant_of
 from .variables import COMMAND, SENSOR_ERROR, SET_POINT, Role, Variable, Watch
 from .wires import carried, close_wires, computed, read_wires, unsolvable_loop
@@ -136,7 +137,14 @@ class _Wiring:
             [event for part in self.parts for event in self._events_of(part)],
         )
         _require_solvable_loops(loop, looped)
-        return loop.with_delays_at_rest([delay for part in self.parts for delay in part.resting])
+        return loop.with_delays_at_rest([delay for part in self.parts for delay in self._resting(part)])
+
+    def _resting(self, part: Plant) -> list[str]:
+        """The delays that the whole fills. A controller first acts in the run, so its moves are steps."""
+        inputs = ((name, self.sources.get(name, name)) for name in part.names("input"))
+        moved = [n for n, s in inputs if n.endswith(SET_POINT) or (s in self.holders and self._is_command(s))]
+        equations, moves = part.equations, part.equations.stack(moved)
+        return [d for d in part.resting if not responds_to(equations, inflow_equation(equations, d), moves)]
 
     def require_wired(self) -> None:
         """Refuse a reading that nothing feeds, and warn of an open input outside a flowsheet."""
@@ -275,6 +283,14 @@ def _clipping(variable: Variable) -> Watch | None:
     """The range to which a wire by name clips ``variable``, if there is one."""
     is_limited = variable.role == "input" and np.isfinite([variable.lower, variable.upper]).any()
     return Watch("clipped", variable.lower, variable.upper) if is_limited else None
+
+
+def require_same_units(plant: Plant, block: Plant) -> None:
+    """Refuse a ``block`` that has the time, or a variable shared with the ``plant``, in another unit."""
+    _require_compatible([plant, block])
+    for name, variable in block.variables.items():
+        if name in plant.variables and variable.role != "parameter":
+            _require_same_unit(name, plant.variables[name].unit, variable.unit)
 
 
 def _require_compatible(parts: Sequence[Plant]) -> None:

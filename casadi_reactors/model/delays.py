@@ -61,6 +61,11 @@ def add_delay(draft: Draft, signal: ca.SX, theta: ca.SX, order: int, name: str, 
     return ca.sum1(memory)
 
 
+def inflow_equation(equations: Equations, delay: str) -> ca.SX:
+    """The rate of the first state of ``delay``, which reads its signal."""
+    return equations.ode[equations.positions[element_name(delay + MEMORY, 0)]]
+
+
 def is_memory(name: str) -> bool:
     """Whether ``name`` is a state of a delay, which tells a reader nothing."""
     return f"{MEMORY}[" in name

@@ -115,7 +115,19 @@ def read_condition(
                 f"{place} holds {str(term)[:80]}, which is not an inequality. Compare what moves by <, <=, > "
                 "or >=, since it passes through any one value in no time."
             )
+        if _is_an_instant(term):
+            raise InputError(
+                f"{place} holds {str(term)[:80]}, which is true for no length of time. Give it a window, as "
+                "in ca.fmod(b.time, 24) < 1."
+            )
     return ca.SX(condition)
+
+
+def _is_an_instant(term: ca.SX) -> bool:
+    """Whether ``term`` is fmod(t, period) <= 0."""
+    if not (term.is_op(ca.OP_LE) and term.dep(0).is_op(ca.OP_FMOD)):
+        return False
+    return bool(term.dep(1).is_zero() and ca.depends_on(term, TIME))
 
 
 def require_settable(events: Iterable[Event], variables: Mapping[str, Variable]) -> None:

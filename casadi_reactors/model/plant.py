@@ -23,7 +23,16 @@ from .equations import Equations, entries
 from .events import CLOCK, Event, refuse_events, require_settable, with_clock_state
 from .expressions import read_expression
 from .hold import hold_in
-from .variables import Bounds, Role, Variable, instances_among, is_inner, read_bounds, require_instance_name
+from .variables import (
+    ESTIMATE,
+    Bounds,
+    Role,
+    Variable,
+    instances_among,
+    is_inner,
+    read_bounds,
+    require_instance_name,
+)
 
 
 @runtime_checkable
@@ -384,8 +393,11 @@ PlantLike = Plant | Point
 
 
 def clocks_of(plant: Plant) -> list[str]:
-    """The states that stand for the time, where the equations read it."""
-    return plant.equations.compiled("clocks", lambda: [n for n in plant.names("state") if n.endswith(CLOCK)])
+    """The states that stand for the time, where the equations read it, or an observer's copy of them does."""
+    endings = CLOCK, CLOCK + ESTIMATE
+    return plant.equations.compiled(
+        "clocks", lambda: [n for n in plant.names("state") if n.endswith(endings)]
+    )
 
 
 def plant_of(given: PlantLike, remedy: str = "", *, allow_events: bool = False) -> Plant:

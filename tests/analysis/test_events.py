@@ -334,3 +334,60 @@ def test_a_ramp_that_ends_on_its_threshold_is_seen_to_reach_it(top, end):
     b.when(u >= top, {}, name="soak")
     ramp = cr.logged(pd.Series([0, top, top], [0, end, 4]), interpolate=True)
     assert cr.simulate(b.build(), [0, 4], {"u": ramp}).events["time"].tolist() == pytest.approx([end])
+
+
+def ageing_catalyst():
+    b = cr.PlantBuilder()
+    A = b.state("A", 1.0)
+    b.ode(A, 1 - A - 5 * ca.exp(-b.time / 100) * A)
+    return b.build()
+
+
+def test_the_end_of_a_run_keeps_its_time():
+    aged = ageing_catalyst().replace(cr.simulate(ageing_catalyst(), [0, 300]).final)
+    assert cr.linearize(aged).A.loc["A", "A"] == pytest.approx(-1 - 5 * np.exp(-3))
+
+
+def test_a_plant_that_reads_the_time_has_no_steady_state():
+    with pytest.raises(cr.InputError, match="reads the time"):
+        cr.steady_states(ageing_catalyst())
+
+
+def test_a_condition_that_holds_for_instants_is_refused():
+    b = cr.PlantBuilder()
+    c = b.state("c", 0.0)
+    with pytest.raises(cr.InputError, match="no length of time"):
+        b.when(ca.fmod(b.time, 24) <= 0, {c: c + 1})
+
+
+def test_an_optimum_says_that_it_leaves_events_out():
+    b = cr.PlantBuilder()
+    T, on = b.state("T", 1.0, bounds=(0, 9)), b.discrete("on", 1.0)
+    b.ode(T, on * b.input("Q", 1.0, bounds=(0, 5)) - T)
+    b.when(T > 3, {on: 0})
+    assert "events were left out" in str(cr.optimize(b.build(), maximize="T", free=["Q"]))
+
+
+def test_a_minute_dose_by_an_event_warns_until_it_has_a_scale():
+    def radicals(**scale):
+        b = cr.PlantBuilder()
+        R = b.state("R", 0.0, **scale)
+        b.ode(R, -1e12 * R**2)
+        b.when(b.time > 5, {R: R + 1e-12})
+        return cr.simulate(b.build(), [0, 105], compiled=True).final["R"]
+
+    with pytest.warns(UserWarning, match="R stays within"):
+        radicals()
+    assert 1e12 * radicals(scale=1e-12) == pytest.approx(1 / 101, rel=1e-5)
+
+
+def test_a_minute_signal_warns_until_it_has_a_scale():
+    def tracer(**scale):
+        b = cr.PlantBuilder()
+        c = b.state("c", 0.0)
+        b.ode(c, b.input("feed", 0.0, **scale) - c)
+        return cr.simulate(b.build(), [0, 7], {"feed": {5: 1e-15}}).final["c"]
+
+    with pytest.warns(UserWarning, match="feed stays within"):
+        tracer()
+    assert 1e15 * tracer(scale=1e-15) == pytest.approx(1 - np.exp(-2), rel=1e-5)

@@ -288,3 +288,12 @@ def test_a_bell_of_a_state_itself_is_not_stepped_over():
     offset, dose = b.state("offset", -613.0), b.state("dose", 0.0, scale=1)
     b.ode([offset, dose], [1, ca.exp(-(offset**2))])
     assert cr.simulate(b.build(), [0, 5000]).final["dose"] == pytest.approx(np.pi**0.5, rel=1e-5)
+
+
+def test_two_tanks_that_have_run_dry_fill_again():
+    b = cr.PlantBuilder()
+    h1, h2, out = b.state("h1", 0.3), b.state("h2", 0.1), b.state("out", 0.0)
+    between = ca.sign(h1 - h2) * ca.sqrt(ca.fabs(h1 - h2))
+    b.ode([h1, h2, out], [b.input("q", 0.0) - between, between - 2 * ca.sqrt(h2), 2 * ca.sqrt(h2)])
+    end = cr.simulate(b.build(), [0, 5, 30], {"q": {5: 0.5}}).final
+    np.testing.assert_allclose(end[["h1", "h2", "out"]], [5 / 16, 1 / 16, 0.4 + 12.5 - 6 / 16], rtol=1e-6)

@@ -117,3 +117,53 @@ def test_the_derivative_of_a_ramp_is_that_of_the_continuous_filter(lead):
         assert outputs["u"] == pytest.approx(expected, abs=1e-5)
         state = block.note_inputs(state, t + 0.05, {"x_sp": 2.0})
         state = block.note_inputs(state, t + 0.06, {"x_sp": 1.0})
+
+
+def heater(time_unit="min", rate=1.0):
+    b = cr.PlantBuilder("heater", time_unit=time_unit)
+    T, Q = b.state("T", 300.0, "K"), b.input("Q", 0.0, "W", (0, 5000))
+    b.ode(T, rate * (Q / 1000 - 0.1 * (T - 300)))
+    return b.build()
+
+
+def proportional(reads="K", gives="W", output="Q"):
+    b = cr.PlantBuilder("law", time_unit="min")
+    b.output(output, 100 * (320 - b.reading("T", 320.0, reads)), gives)
+    return cr.control.sampled(b.build(), 1)
+
+
+@pytest.mark.parametrize(
+    ("block", "unit"),
+    [
+        (lambda: proportional(reads="degC"), "degC"),
+        (lambda: proportional(gives="kW"), "kW"),
+        (
+            lambda: cr.control.sampled(cr.control.pid(heater("s", 1 / 60), {"T": 320}, ["Q"], 500, 120), 6),
+            "s",
+        ),
+        (lambda: cr.control.nmpc(heater("s", 1 / 60), ["Q"], 6, setpoints={"T": 320}), "s"),
+        (lambda: cr.estimation.ekf(heater("s", 1 / 60), ["T"], period=6), "s"),
+    ],
+)
+def test_a_block_in_other_units_than_the_plant_is_refused(block, unit):
+    with pytest.raises(cr.InputError, match=rf" in {unit}\b"):
+        cr.simulate(heater(), [0, 10], sampled=[block()])
+
+
+def test_an_output_that_misses_its_input_by_its_case_warns():
+    with pytest.warns(UserWarning, match="gives q, which sets nothing.*'Q'"):
+        cr.simulate(heater(), [0, 2], sampled=[proportional(output="q")])
+
+
+def test_a_sampled_relay_that_never_acts_warns():
+    b = cr.PlantBuilder("relay", time_unit="min")
+    b.discrete("Q", 0.0, "W")
+    b.when(b.reading("T", 300.0, "K") < 315, {"Q": 5000}, name="on")
+    with pytest.warns(UserWarning, match="'on' is already true"):
+        cr.simulate(heater(), [0, 2], sampled=[cr.control.sampled(b.build(), 1)])
+
+
+def test_an_nmpc_that_starts_after_its_batch_warns():
+    late = cr.control.nmpc(heater(), ["Q"], 0.5, end_cost="-T", end_time=1)
+    with pytest.warns(UserWarning, match="batch has ended already"):
+        cr.simulate(heater(), [8, 9], sampled=[late])

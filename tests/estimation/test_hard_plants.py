@@ -103,3 +103,30 @@ def test_the_time_need_not_be_observable():
     seen = cr.observability(ramped_batch(1.0), ["T"])
     assert seen.observable
     assert seen.best == {"T": 2}
+
+
+@pytest.mark.filterwarnings("ignore:.*the estimator coasts")
+def test_a_filter_follows_two_tanks_that_run_dry_and_fill_again():
+    def tanks(level):
+        b = cr.PlantBuilder()
+        h1, h2 = b.state("h1", level, bounds=(0, None)), b.state("h2", 0.3, bounds=(0, None))
+        between = 2 * ca.sqrt(h1 - h2)
+        b.ode([h1, h2], [b.input("q", 0.0) - between, between - 0.7 * ca.sqrt(h2)])
+        return b.build()
+
+    truth = cr.simulate(tanks(0.6), np.arange(0, 16, 0.2), {"q": {10: 1}})
+    log = truth.table[["h2", "q"]].copy()
+    log["h2"] += np.random.default_rng(0).normal(0, 0.01, len(log))
+    estimates = cr.replay(cr.estimation.ekf(tanks(0.5), ["h2"], sigma=0.01), log)
+    np.testing.assert_allclose(estimates["h1_hat"].loc[1:], truth["h1"].loc[1:], atol=0.03)
+
+
+def test_estimators_that_start_at_noon_know_the_time_of_day():
+    b = cr.PlantBuilder("tank", time_unit="h")
+    T = b.state("T", 300.0, "K", (250, 400))
+    b.ode(T, 0.5 * (300 + 10 * ca.sin(2 * np.pi * b.time / 24) - T))
+    plant, times = b.build(), np.linspace(12, 20, 17)
+    filtered = cr.simulate(plant, times, sampled=[cr.estimation.ekf(plant, ["T"], period=0.5)])
+    observed = cr.simulate(cr.connect(plant, cr.estimation.geometric(plant, measured=["T"])), times)
+    for run in (filtered, observed):
+        np.testing.assert_allclose(run["T_hat"], run["T"], atol=1e-3)

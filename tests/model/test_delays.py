@@ -101,3 +101,12 @@ def test_a_dead_time_that_varies_is_that_of_a_pipe():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(cr.InputError, match=message):
         mistake()
+
+
+def test_the_first_move_of_a_controller_waits_for_the_dead_time():
+    b = cr.PlantBuilder()
+    y = b.state("y", 2.0)
+    b.ode(y, (2 * b.delay(b.input("u", 1.0), 20.0) - y) / 50)
+    plant = b.build()
+    run = cr.simulate(cr.connect(plant, cr.control.pid(plant, {"y": 3}, ["u"], 0.5)), [0, 10, 35])
+    np.testing.assert_allclose(run["y"], [2, 2, 3 - np.exp(-15 / 50)], atol=0.005)

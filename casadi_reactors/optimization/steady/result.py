@@ -9,7 +9,7 @@ import pandas as pd
 
 from ... import plots
 from ...analysis.spectrum import plant_jacobian
-from ...analysis.steady_state import SteadyState
+from ...analysis.steady_state import WITHOUT_EVENTS, SteadyState
 from ...arguments.objective import Goal
 from ...arrays import Array
 from ...box import Box
@@ -82,9 +82,9 @@ class Optimum(SteadyState):
             "What matters most (change of the objective per 1 % of the value)": self._influences(),
         }
         unlimited = ("No limit binds.",) if self.active_limits.empty else ()
-        return Summary(
-            headline, tables, (*unlimited, *self._price_of_safety(), self.stability_note(), self.search)
-        )
+        events = (WITHOUT_EVENTS,) if self.plant.events else ()
+        notes = (*unlimited, *events, *self._price_of_safety(), self.stability_note(), self.search)
+        return Summary(headline, tables, notes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {

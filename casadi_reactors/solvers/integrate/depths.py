@@ -5,6 +5,8 @@ to follow it. One that is a small difference of large terms is known no better t
 runs out in finite time is simply zero; both keep their tolerance.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...arrays import Array
@@ -17,6 +19,7 @@ DEEPER = 1e-20
 """The factor on the absolute tolerance of a state that is followed down."""
 
 _SUNK = 1e-4 * TRACE  # of a scale: four digits are left there at the usual tolerance
+_UNRESOLVED = 1e2 * _SUNK  # what is this small at its peak loses its four digits as it decays
 _PROBE = 1e-12  # of a scale: well within the sunken range, and still felt beside a source
 _NUDGE = 1e-6  # of the other states, which moves a rate without cancellation by about as much
 _CANCELLING = 1e-3  # a rate that this nudge moves by more is a difference of terms a thousand times its size
@@ -99,3 +102,20 @@ class Depths:
 
     def _rates(self, vectors: Array) -> Array:
         return residuals_at(self._plant, polish(self._plant, vectors).points)[:, : self._nx]
+
+
+def unresolved_doses(plant: Plant, driven: Sequence[str], rows: Array) -> list[str]:
+    """A sentence for each variable that starts at zero, and that events or signals keep far below its scale.
+
+    The plant was built with no size for it to go by, so the tolerances of all that it feeds are too wide.
+    """
+    targets = (name for event in plant.events for name in event.targets)
+    dosed = (plant.variables[name] for name in dict.fromkeys([*driven, *targets]) if plant[name] == 0)
+    peaks = ((variable, np.abs(rows[:, plant.index(variable.name)]).max()) for variable in dosed)
+    return [
+        f"{variable.name} stays within {format_quantity(peak, variable.unit)}, too far below its scale of "
+        f"{format_quantity(variable.scale, variable.unit)} for the run to resolve its effect. Declare it "
+        "with a scale of its own size."
+        for variable, peak in peaks
+        if variable.scale == 1 and 0 < peak < _UNRESOLVED
+    ]

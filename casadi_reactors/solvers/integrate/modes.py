@@ -50,7 +50,6 @@ class Modes:
 
     Attributes:
         fired: The events so far.
-        true_at_start: The events that did not act at the start, each with whether that made a difference.
         stop: The time and the (x, z, p) at which the event ``until`` ended the run.
         floors: The size of each of (x, z) below which its tolerance is absolute.
         reach: How far each gap has been on its side since its mode last flipped, in units of its noise.
@@ -66,7 +65,7 @@ class Modes:
         self.values, self.reach = np.zeros(count), np.full(count, np.inf)
         self.floors = TRACE * np.concatenate(self.hybrid.scales[:2])
         self.fired: list[Firing] = []
-        self.true_at_start: dict[str, bool] = {}
+        self._true_at_start: dict[int, bool] = {}
         self.stop: tuple[float, Array] | None = None
         self._sliding: dict[int, tuple[float, float]] = {}
         self._leads: dict[int, float] = {}
@@ -85,6 +84,15 @@ class Modes:
     def given(self) -> Array:
         """What a `Stepper` is given after the parameters of the piece."""
         return np.concatenate([self.values, *np.transpose([self._sliding[m] for m in sorted(self._sliding)])])
+
+    def idle_events(self, still_true: bool = False) -> dict[str, bool]:
+        """A sentence on each event that did not act at the start, with whether that made a difference."""
+        return {
+            f"The condition of the event {self._events[number].name!r} is already true at the start. The "
+            "event does not act until the condition has been false and turns true again.": matters
+            for number, matters in self._true_at_start.items()
+            if self._true[number] or not still_true
+        }
 
     def point(self, vector: Array, t: float) -> Array:
         return np.concatenate([vector, self.values, [t]])
@@ -199,7 +207,7 @@ class Modes:
                 self._fire(number, vector, t, barely=False)
             else:
                 changed = self._changed(number, vector, t)
-                self.true_at_start[self._events[number].name] = not np.array_equal(changed, vector)
+                self._true_at_start[number] = not np.array_equal(changed, vector)
 
     def _logic(self, vector: Array, t: float) -> tuple[Array, Array, Array, Array]:
         """The gaps, their noise, the truth of each comparison, and that of each condition."""

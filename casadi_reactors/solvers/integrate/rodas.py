@@ -49,7 +49,7 @@ class Rodas:
     """Moves a plant's (x, z, p) over one interval, in which p is constant or changes linearly."""
 
     def __init__(self, plant: Plant, rtol: float) -> None:
-        self._plant, self._rtol = plant, rtol
+        self.plant, self._rtol = plant, rtol
         self._z = slice(plant.equations.nx, plant.equations.nx + plant.equations.nz)
         box, error = plant.box[self._z], rtol * NEGLIGIBLE * plant.scales[self._z]
         self._roots = Box(box.lower - error, box.upper + error)
@@ -66,7 +66,7 @@ class Rodas:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Rodas, (self._plant, self._rtol)
+        return Rodas, (self.plant, self._rtol)
 
     def make_consistent(self, vector: Array) -> Array | None:
         """``vector`` with algebraic values that agree with the rest; ``None`` if there are none."""
@@ -80,9 +80,7 @@ class Rodas:
                 return newton.vector.copy()
             newton.arguments[0][:] = newton.vector
         try:
-            return (
-                consistent(self._plant.at(vector)).vector.copy() if Retry.STEP_ROOT_SEARCH.begin() else None
-            )
+            return consistent(self.plant.at(vector)).vector.copy() if Retry.STEP_ROOT_SEARCH.begin() else None
         except (InputError, SolveError):
             return None
 
@@ -117,7 +115,7 @@ class Rodas:
         self, vectors: Array, lengths: Array, slopes: Array | float = 0.0, tries: int = _MOST_TRIES
     ) -> Array:
         """Where each of ``vectors`` is after its length of time, as in `cross`; NaN on a failure."""
-        slopes = slopes + np.zeros((len(vectors), self._plant.equations.np))
+        slopes = slopes + np.zeros((len(vectors), self.plant.equations.np))
         rodas = self._own.rodas
         arguments = vectors, slopes, lengths[:, None], *rodas.arguments[3:]
         ends, errors, passes = evaluate_rows(rodas.function, *arguments)

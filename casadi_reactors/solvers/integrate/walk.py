@@ -215,8 +215,15 @@ class Walk:
         length, sliding = _FIRST_STEP * self._duration, self.modes.regime.sliding
         stepper, first = self._stepper(vector, t, t + length)
         if step := stepper.step(0.0, length, first, None):
-            first = Step.after_jump(0.0, length, first[: stepper.dae.states], step.stages).first
-            self.modes.values[sliding] = np.clip(first[-len(sliding) :], 0, 1)
+            self.modes.values[sliding] = np.clip(self._after_jump(step).first[-len(sliding) :], 0, 1)
+
+    def _after_jump(self, step: Step) -> Step:
+        """A share jumps with the inputs, and takes the algebraic variables along."""
+        step = Step.after_jump(step.start, step.length, step.first[: self._plant.equations.nx], step.stages)
+        first, soon = (each[-len(self.modes.regime.sliding) :] for each in (step.first, step.stages[0]))
+        # A share that shoots out at one end points back to anywhere, even beyond the other.
+        np.copyto(first, soon, where=(np.minimum(first, soon) < 0) & (np.maximum(first, soon) > 1))
+        return step
 
     def _strides(self, stepper: Stepper, first: Array, duration: float) -> Iterator[_Stride]:
         """The accepted steps, up to ``duration`` or to the first mode that turns wrong."""
@@ -248,8 +255,7 @@ class Walk:
 
     def _tested(self, regime: Regime, stepper: Stepper, step: Step) -> tuple[_Stride | None, Array]:
         """The stride, if ``step`` is accurate as far as it counts, and the error of each equation."""
-        if regime.sliding:  # a share jumps with the inputs, and takes the algebraic variables along
-            step = Step.after_jump(step.start, step.length, step.first[: stepper.dae.states], step.stages)
+        step = self._after_jump(step) if regime.sliding else step
         lenient = step.length < _BRIEF * self._duration
         # What a switch or an event has just set off may be over long before the first of the usual checks.
         checks = CHECKS if step.start or lenient else np.append(CHECKS, LADDER[2:])

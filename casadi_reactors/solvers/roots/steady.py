@@ -9,7 +9,7 @@ from ...arrays import Array, Indices, Mask
 from ...attempts import record_start
 from ...errors import InputError, listing
 from ...model.evaluation import with_outputs
-from ...model.plant import Plant
+from ...model.plant import Plant, clocks_of
 from ..tolerances import BOUND_TOLERANCE, NEGLIGIBLE, RESIDUAL_TOLERANCE, ROUNDING
 from .consistency import nearby_consistent, require_finite, residuals_at
 from .linear import equilibrated
@@ -120,6 +120,11 @@ def require_isolated(plant: Plant, free: Sequence[str] = ()) -> None:
     That may be so only at its own values of the ``free`` variables, as with a flow of zero.
     """
     require_finite(plant)
+    if clocks_of(plant):
+        raise InputError(
+            f"{plant.name} reads the time, so it has no steady state. Use simulate, or put a parameter in "
+            "place of b.time."
+        )
     count = plant.equations.nx + plant.equations.nz
     if not count:
         return
