@@ -158,8 +158,22 @@ def test_a_product_that_starts_at_a_minute_rate_is_no_run_away():
     assert best.objective == pytest.approx(32.69, abs=0.01)
 
 
-@pytest.mark.slow
 def test_where_refining_stalls_the_controls_found_are_simulated():
+    """No mesh within the budget follows the pendulum, on which the objective does not depend."""
+    b = cr.PlantBuilder()
+    x, angle, speed = b.state("x", 0.0), b.state("angle", 1.0), b.state("speed", 0.0)
+    b.ode(x, b.input("u", 0.0, bounds=(0, 1)) - x)
+    b.ode(angle, 200 * speed)
+    b.ode(speed, -200 * angle)
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="are the integrator's"):
+        patch.setattr(solver, "_LEAST_BUDGET", 0)
+        patch.setattr(solver, "_BUDGET_ITERATIONS", 20)
+        best = cr.optimal_control(b.build(), 1, "u", maximize="x", intervals=2, starts=1)
+    assert (best.objective, best["angle"].iloc[-1]) == pytest.approx((1 - np.exp(-1), np.cos(200)), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_stiff_singular_arc_gets_three_digits_and_a_warning():
     # Which of the two limits on refining is met first depends on the machine's rounding.
     with pytest.warns(UserWarning, match="finest mesh|Refining stopped|starts failed") as caught:
         best = cr.optimal_control(penicillin_fed_batch(), 132, ["u"], maximize="P*V")

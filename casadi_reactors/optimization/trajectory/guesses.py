@@ -1,17 +1,21 @@
 """The first guesses of an optimal control problem: the user's, constant controls, and switching ones."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import casadi as ca
 import numpy as np
 
 from ...analysis.run import Run
+from ...arguments.limits import LIMIT_TOLERANCE
 from ...arrays import Array
 from ...box import Box
 from ...errors import InputError, listing
+from ...model.evaluation import evaluate_rows
 from ...model.signals import Drive, Piecewise, Signals
 from ...solvers.integrate.dae import given_rows
 from ...solvers.integrate.driver import snapped
@@ -30,8 +34,13 @@ _LOW, _HIGH = 0.1, 0.9  # of a range: the levels of a first switch, near the bou
 _MOST_SWITCHES = 3  # in a random course, and that are shifted: the optima of reactors have few arcs
 _LEVELS = 9  # of each control, at which the Hamiltonian is read: one lies in any basin of a low polynomial
 _WORTH_A_LEAP = 3e-4  # of the cost: a smaller gain hardly shows in the four digits promised
+_WORTH_A_PULSE = 1e-5  # of the cost: as little as refining the stages goes after
 _SWITCH = 0.25  # of a range: a smooth course moves less between two stages
 _SHIFT = 0.1  # of the horizon: far enough that a solve does not simply move the switch back
+_WIDE = 1e3  # the ratio of two bounds between which even steps would all lie in the highest decade
+_FAR_BEYOND = 3  # sizes of a limit: IPOPT brings back a guess that passes it by less
+_LONG_AFTER = 0.9  # of a run: one whose best end comes later is as good a guess as it is
+_MOST_MENDINGS = 4  # two of each kind, since the first is rough
 _ASTRAY = 0.1  # of the sizes: a simulation that ends further from an earlier run has left an unstable course
 
 
@@ -55,6 +64,7 @@ class Guesses:
         self._middle = sum(problem.horizon) / 2
         self._chosen = np.concatenate([problem.positions, problem.design_positions])
         self._box = Box.joined(problem.box[problem.positions], problem.design_box)
+        self._own = self._box.clip(problem.plant.vector[self._chosen])
 
     def well_scaled(self) -> ControlProblem:
         """The problem with no scale far beyond what its state can reach under the first guesses."""
@@ -69,27 +79,26 @@ class Guesses:
 
     def constant(self) -> Iterator[Plan]:
         """The plant's own values, a straight line to the final ones, and a quarter and three quarters."""
-        own = self._box.clip(self.problem.plant.vector[self._chosen])
-        levels = map(tuple, [own, self._at(np.array(0.25)), self._at(np.array(0.75))])
+        levels = map(tuple, [self._own, self._at(np.array(0.25)), self._at(np.array(0.75))])
         starts = dict.fromkeys(
             zip(levels, [self._middle, self.problem.horizon[1], self._middle], strict=True)
         )
         for number, (values, duration) in enumerate(starts):
-            course = self._steps(np.array([values]), [], duration)
-            if (plan := self._simulated(course)) is not None:
+            if (plan := self._fitting(np.array([values]), [], duration)) is not None:
                 yield plan
             if number == 0:
+                course = self._steps(np.array([values]), [], duration)
                 yield self._through(course, partial(self._line, course.vector))
 
     def switching(self) -> Iterator[Plan | None]:
         """From low to high, from high to low, and then seeded random steps; ``None`` where the run fails."""
         for levels in ([_LOW, _HIGH], [_HIGH, _LOW]):
-            yield self._simulated(self._steps(self._at(np.array(levels)[:, None]), [0.5], self._middle))
+            yield self._fitting(self._at(np.array(levels)[:, None]), [0.5], self._middle)
         rng = np.random.default_rng(0)
         for count in itertools.cycle(range(1, _MOST_SWITCHES + 1)):
             values = self._at(rng.uniform(size=(count + 1, len(self._chosen))))
             duration = self._middle + rng.uniform(-0.5, 1) * (self.problem.horizon[1] - self._middle)
-            yield self._simulated(self._steps(values, np.sort(rng.uniform(size=count)), duration))
+            yield self._fitting(values, np.sort(rng.uniform(size=count)), duration)
 
     def leaps(self, solved: MeshSolution) -> Iterator[Plan | None]:
         """``solved`` with a control moved far in the stages where that lowers the Hamiltonian.
@@ -112,6 +121,33 @@ class Guesses:
         for leaping in np.unique([gain >= gain.max() / 2, gain == gain.max()], axis=0)[::-1]:
             yield self._simulated(self._course_of(solved.plan, np.where(leaping[:, None], best, controls)))
 
+    def pulses(self, solved: MeshSolution) -> Iterator[Plan]:
+        """``solved`` with a stage cut up, if it stands for a shorter and stronger pulse, as in flash heating.
+
+        The Hamiltonian of such a stage falls towards both ends of a control's range, and has no tilt to show.
+        In each plan one of its four parts keeps its value, with those before it high and those after it low.
+        """
+        plan, positions = solved.plan, self.problem.positions
+        controls, ends = (
+            plan.stage_rows[:, positions],
+            self._at(np.array([[0.0], [1.0]]))[:, : len(positions)],
+        )
+        for control, which in enumerate(np.eye(len(positions), dtype=bool)):
+            rivals = [solved.hamiltonians(np.where(which, end, controls)) for end in ends]
+            gains = np.nan_to_num(solved.hamiltonians(controls) - rivals, posinf=0.0, neginf=0.0)
+            lesser = gains.min(axis=0).clip(0)
+            # A gain that many stages share calls for endless switching, not for a pulse.
+            if lesser[stage := lesser.argmax()] > max(_WORTH_A_PULSE * solved.cost_size, lesser.sum() / 2):
+                parts = np.where(np.arange(plan.stage_count) == stage, 4, 1)
+                finer = plan.refined(np.ones_like(plan.stages), parts)
+                part = np.repeat(finer.stages, plan.mesh.degree + 1) - stage
+                lower, upper = ends[:, control]
+                for raised in range(4):
+                    rows = finer.rows.copy()
+                    rows[(part >= 0) & (part < raised), positions[control]] = upper
+                    rows[(part > raised) & (part < 4), positions[control]] = lower
+                    yield dataclasses.replace(finer, rows=rows)
+
     def shifts(self, plan: Plan) -> Iterator[Plan | None]:
         """``plan`` with each of its largest switches made earlier, and later. No gradient moves a switch."""
         controls, count = plan.stage_rows[:, self.problem.positions], plan.stage_count
@@ -123,6 +159,12 @@ class Guesses:
             earlier[max(last + 1 - step, 0) : last + 1] = controls[last + 1]
             later[last + 1 : last + 1 + step] = controls[last]
             yield from (self._simulated(self._course_of(plan, shifted)) for shifted in (earlier, later))
+
+    def varied(self, rows: Array, rng: np.random.Generator) -> Array:
+        """``rows`` with the controls and the design at random, half of the time at an end of their range."""
+        varied = rows.copy()
+        varied[:, self._chosen] = self._at(rng.uniform(-0.5, 1.5, (len(rows), len(self._chosen))).clip(0, 1))
+        return varied
 
     def evened(self, plan: Plan) -> Plan:
         """``plan`` on equal stages again."""
@@ -184,12 +226,60 @@ class Guesses:
         return plan if plan and on_course else self._through(course, between)
 
     def _at(self, shares: Array) -> Array:
-        """The controls and the design at ``shares`` of their ranges. An open one reaches a scale each way."""
-        box, plant = self._box, self.problem.plant
-        own, scales = box.clip(plant.vector[self._chosen]), plant.scales[self._chosen]
+        """The controls and the design at ``shares`` of their ranges. An open one reaches a scale each way.
+
+        A positive range of many decades is divided by its decades.
+        """
+        box, own, scales = self._box, self._own, self.problem.plant.scales[self._chosen]
         closed = np.isfinite(box.upper - box.lower)
         lower, upper = np.where(closed, box.lower, own - scales), np.where(closed, box.upper, own + scales)
-        return box.clip(lower + shares * (upper - lower))
+        wide = closed & (lower > 0) & (upper > _WIDE * lower)
+        ratios = np.divide(upper, lower, out=np.ones_like(lower), where=wide)
+        return box.clip(np.where(wide, lower * ratios**shares, lower + shares * (upper - lower)))
+
+    def _fitting(self, values: Array, switches: Sequence[float] | Array, duration: float) -> Plan | None:
+        """The run under `_steps`, mended where the ranges are far wider than the problem needs.
+
+        Values that pass a limit many times over are drawn towards the plant's own. A run that goes on long
+        after its best time to stop has come to rest, where no gradient leads back, and so it is shortened.
+        Where a state could run out long before a fixed end, a straight line stands for the run.
+        """
+        course = self._steps(values, switches, duration)
+        if self.problem.heels.any() and not self.problem.is_free:
+            return self._through(course, partial(self._line, course.vector))
+        plan = self._simulated(course)
+        for _ in range(_MOST_MENDINGS):
+            if plan is None:
+                break
+            if (excess := self._excess(plan)) > _FAR_BEYOND and (values != self._own).any():
+                values = self._own + (values - self._own) / min(1 + excess, _WIDE)
+            elif (end := self._best_end(plan)) < _LONG_AFTER * duration:
+                duration = end
+            else:
+                break
+            plan = self._simulated(self._steps(values, switches, duration)) or plan
+        return plan
+
+    def _excess(self, plan: Plan) -> float:
+        """By how many sizes ``plan`` passes any limit on its path."""
+        return float(np.fmax.reduce(self.problem.path.along(plan.rows).excess(plan.rows), None, initial=0.0))
+
+    def _best_end(self, plan: Plan) -> float:
+        """Of the edges at which ``plan`` may end, the cheapest of those nearest to the final limits.
+
+        A run that is at its best when it starts shows no time to stop, and keeps its length.
+        """
+        problem, mesh = self.problem, plan.mesh
+        if not problem.is_free:
+            return float(mesh.edges[-1])
+        costs = problem.function(ca.vertcat(problem.end_cost, problem.running_cost))
+        at_end, running = evaluate_rows(costs, plan.rows)[0].T
+        integrals = running.reshape(mesh.intervals, -1)[:, 1:] @ mesh.rule.weights[1:] * mesh.lengths
+        totals = at_end[mesh.edge_points] + np.append(0.0, integrals.cumsum())
+        misses = problem.final.along(plan.rows).excess(plan.rows[mesh.edge_points])
+        best = np.lexsort([totals, misses.max(axis=1, initial=LIMIT_TOLERANCE)])[0]
+        # One edge earlier, nothing has run out yet.
+        return float(max(mesh.edges[max(best - 1, 1) if best else -1], problem.horizon[0]))
 
     def _steps(self, values: Array, switches: Sequence[float] | Array, duration: float) -> Course:
         """``values`` has a row of the controls and the design for each step. The first sets the design."""

@@ -18,7 +18,7 @@ from ...attempts import Retry
 from ...data.units import format_quantity
 from ...errors import SolveError, listing
 from ...model.plant import Plant
-from ...solvers.integrate.on_mesh import Trace
+from ...solvers.integrate.on_mesh import Trace, resimulate
 from .nlp import MeshSolution
 from .problem import ControlProblem, Plan
 from .result import plan_table
@@ -72,6 +72,7 @@ def least_violation(problem: ControlProblem, guesses: Sequence[Plan]) -> Plan | 
             running_cost=shortfall * _PATH_WEIGHT / problem.horizon[1],
             limits=Limits(plant, problem.limits.on([*problem.controls, *problem.designed_constants]).ranges),
             final=Limits(plant, {}),
+            logarithms=None,
         )
         solver = Solver(relaxed, guesses[0])
         if solved := [each for guess in guesses if (each := solver.solve(guess, COLD)).converged]:
@@ -79,30 +80,52 @@ def least_violation(problem: ControlProblem, guesses: Sequence[Plan]) -> Plan | 
     return None
 
 
+def keeps_limits(problem: ControlProblem, plans: Sequence[Plan]) -> bool:
+    """Whether the controls of any of ``plans``, simulated in one go, show that the limits can be met."""
+    for plan in plans:
+        trace = resimulate(problem.drive, plan.mesh, plan.rows, restarts=np.arange(plan.mesh.intervals) == 0)
+        excess = np.append(path_excess(problem, plan, trace), final_excess(problem, trace))
+        in_reach = all(
+            fall <= rate <= rise
+            for name, (fall, rise) in problem.rates.items()
+            for rate in _rates(problem.plant, plan, name)
+        )
+        if in_reach and (excess <= LIMIT_TOLERANCE).all():
+            return True
+    return False
+
+
 def raise_if_limits_conflict(problem: ControlProblem, nearest: Plan) -> None:
     """Name the limits that ``nearest``, the result of `least_violation`, misses. Return if it keeps all."""
+    binding = "; ".join(_binding(problem, nearest))
+    problem, nearest = problem.as_written(nearest)
     times = nearest.mesh.times
     on_path = _misses(problem.path.along(nearest.rows), nearest.rows, times)
     at_end = _misses(problem.final.along(nearest.rows), nearest.rows[-1:], times[-1:])
     misses = [*on_path, *(f"{miss}, the end" for miss in at_end)]
     if misses:
-        binding, chosen = "; ".join(_binding(problem, nearest)), listing([*problem.controls, *problem.design])
+        chosen = listing([*problem.controls, *problem.design])
         raise SolveError(
             f"No course of {chosen} was found that meets the limits. In the nearest, "
             f"{'; '.join(misses)}. {f'Meanwhile {binding}. ' if binding else ''}"
-            "Relax one of these, or change the horizon.",
+            "The search is local, so that is no proof that none exists. Relax one of these, change the "
+            "horizon, or give a guess that meets them.",
             Run(problem.plant, plan_table(problem, nearest), ()),
         )
 
 
-def no_optimum_error(problem: ControlProblem, solved: MeshSolution) -> SolveError:
-    """The error for ``solved``, which did not converge, with the likeliest cause."""
-    plant, plan = problem.plant, solved.plan
+def no_optimum_error(problem: ControlProblem, solved: MeshSolution, feasible: bool) -> SolveError:
+    """The error for ``solved``, which did not converge, with the likeliest cause.
+
+    ``feasible`` says whether some run is known to meet the limits.
+    """
+    binding = "; ".join(_binding(problem, solved.plan))
+    problem, plan = problem.as_written(solved.plan)
+    plant = problem.plant
     far = np.flatnonzero(np.abs(plan.rows).max(axis=0) > _RUNAWAY * plant.scales[: len(plant.vector)])
-    binding = "; ".join(_binding(problem, plan))
     if far.size:
         reason = f"{listing(plant.equations.names[i] for i in far)} grew without limit. Give bounds"
-    elif solved.infeasible and binding:
+    elif solved.infeasible and binding and not feasible:
         reason = f"the bounds seem to conflict: {binding}. Widen one of them, or change the horizon"
     else:
         reason = (
@@ -110,7 +133,8 @@ def no_optimum_error(problem: ControlProblem, solved: MeshSolution) -> SolveErro
             "costs, keep away from singular values with bounds, or give a guess"
         )
     partial = Run(plant, plan_table(problem, plan), ())
-    return SolveError(f"No optimal course was confirmed: {reason}.", partial)
+    known = ", although the limits can be met" if feasible and (problem.limits or problem.final) else ""
+    return SolveError(f"No optimal course was confirmed{known}: {reason}.", partial)
 
 
 def _misses(limits: Limits, rows: Array, times: Array) -> Iterator[str]:
@@ -132,11 +156,15 @@ def _binding(problem: ControlProblem, plan: Plan) -> Iterator[str]:
                 when = _when(problem.plant, plan.mesh.times[touching])
                 yield f"{text} is at its {side} limit of {quantity} {when}"
     for name, pair in problem.rates.items():
-        changes = np.diff(plan.stage_rows[:, problem.plant.index(name)], prepend=problem.plant[name])
-        rates = changes / np.diff(plan.middles, prepend=0.0)
+        rates = _rates(problem.plant, plan, name)
         fastest = np.isclose(rates[:, None], pair, rtol=_NEARLY_AS_FAST, atol=0).any(axis=1)
         if fastest.any():
             yield f"{name} moves at its rate limit {_when(problem.plant, plan.knots[:-1][fastest])}"
+
+
+def _rates(plant: Plant, plan: Plan, control: str) -> Array:
+    changes = np.diff(plan.stage_rows[:, plant.index(control)], prepend=plant[control])
+    return np.asarray(changes / np.diff(plan.middles, prepend=0.0))
 
 
 def _when(plant: Plant, times: Array) -> str:

@@ -6,7 +6,6 @@ cut where one of the first three is too large, stages where the last is, and the
 """
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -16,12 +15,15 @@ import pandas as pd
 
 from ...arguments.limits import LIMIT_TOLERANCE
 from ...arrays import Array, Indices, Mask, dense
+from ...errors import listing
 from ...model.evaluation import evaluate_rows
 from ...model.smoothing import has_kinks
+from ...solvers.integrate.depths import Depths
 from ...solvers.integrate.on_mesh import Trace, polynomials, resimulate
+from ...solvers.roots.consistency import residuals_at
 from .limit_checks import final_excess, path_excess
 from .nlp import MeshSolution
-from .problem import ControlProblem, Plan
+from .problem import ControlProblem, Plan, logarithm_size
 from .solver import SHARPEST, Solver
 
 _STATE_TOLERANCE = 2e-6  # a stage's error, so that fifty of them leave the four digits promised
@@ -33,6 +35,9 @@ _FAR_STATE, _FAR_LIMIT = 1e3 * _STATE_TOLERANCE, 8 * LIMIT_TOLERANCE
 # remains are worth cutting with it.
 _SHARE_OF_BLAME = 1 / 30
 _INTEGRATOR_ERROR = 2e-8  # below this, a replay cannot tell whose error it is
+_AMPLIFIED = 1e3  # times what its intervals add: a stage that ends further off is too long for its growth
+_EARLY = 0.06  # of an interval: the error of Radau's rule in the time at which a cube root runs out
+_NOISE = 1e-9  # of a size: what the tolerance of IPOPT leaves of a state
 _SMALL = 1e-2  # of a peak: below this, errors count as absolute
 _ABOVE_A_TRACE = 10  # sizes of a final limit: a limit that is no trace then changes nothing
 _FAINTEST = 1e-9  # of a peak: the integrator's own absolute error would show in less
@@ -71,10 +76,11 @@ def refine(solver: Solver, solved: MeshSolution, cut_stages: bool) -> "Accuracy"
 def _finer_plan(solver: Solver, accuracy: "Accuracy", cut_stages: bool, urgent: bool) -> Plan | None:
     """The guess on the next mesh, or ``None`` if no cut is needed or the budget allows none.
 
-    Shorter stages only improve the objective, so they wait for a trajectory that is roughly right.
+    Stages that would only improve the objective wait for a trajectory that is roughly right.
     """
-    plan, interval_parts, stage_parts = accuracy.plan, accuracy.interval_parts(), accuracy.stage_parts()
-    if cut_stages and not accuracy.wrong and plan.stage_count < stage_parts.sum() <= _MOST_STAGES:
+    plan, interval_parts = accuracy.plan, accuracy.interval_parts()
+    stage_parts = np.where(accuracy.unstable_stages, 4, 1 if accuracy.wrong else accuracy.stage_parts())
+    if cut_stages and plan.stage_count < stage_parts.sum() <= _MOST_STAGES:
         finer = plan.refined(interval_parts, stage_parts)
         if solver.affords(finer, urgent):
             return finer
@@ -103,7 +109,8 @@ class Accuracy:
 
     def errors(self) -> pd.Series:
         """The `mismatches`, with the error between the ends of intervals and the gain from shorter stages."""
-        others = {"states within intervals": self.state_errors.max(), "objective": self.stage_losses.sum()}
+        objective = max([self.stage_losses.sum(), *self.unresolved_residues.values()])
+        others = {"states within intervals": self.state_errors.max(), "objective": objective}
         return pd.Series({**self.mismatches, **others})
 
     @property
@@ -141,8 +148,21 @@ class Accuracy:
 
     @cached_property
     def limit_excess(self) -> Array:
-        """How far each interval passes a limit, between its points too."""
-        return path_excess(self.problem, self.plan, self.trace)
+        """How far each interval passes a limit, between its points too.
+
+        No replay shows whether a state has run out too early. That error shrinks with the last interval.
+        """
+        excess, mesh = path_excess(self.problem, self.plan, self.trace), self.plan.mesh
+        if self.problem.heels.any():
+            excess[-1] = max(excess[-1], _EARLY * mesh.lengths[-1] / mesh.edges[-1])
+        return excess
+
+    @property
+    def heel_error(self) -> float:
+        """The least that it would cost to remove the `ControlProblem.heels` too."""
+        solution = self.solved.solution
+        prices = solution.constraint_multipliers[solution.program.constraints.spans["final"]]
+        return float(np.abs(prices) @ self.problem.heels / self.solved.cost_size)
 
     @cached_property
     def cost_errors(self) -> Array:
@@ -160,6 +180,27 @@ class Accuracy:
         exact = float(problem.function(problem.end_cost)(rows[-1])) + self._planned_integrals.sum()
         excess = problem.final.along(rows).excess(rows[-1]).max(initial=0.0)
         return float(max(abs(exact - self.solved.cost) / self.solved.cost_size, excess))
+
+    @cached_property
+    def unresolved_residues(self) -> dict[str, float]:
+        """The states that decay to IPOPT's noise, where that shows in the objective, and by what share."""
+        problem, rows, plant = self.problem, self.plan.rows, self.problem.plant
+        noise = _NOISE * problem.sizes(rows)[: plant.equations.unknowns.numel()]
+        sunk = np.flatnonzero(np.abs(rows[-1, : len(noise)]) < noise / DOUBTFUL)
+        ends = rows[[-1, -1, -1]]
+        ends[:, sunk] = [0 * noise[sunk], noise[sunk], np.minimum(np.abs(rows[-1, sunk]), noise[sunk])]
+        costs = evaluate_rows(problem.function(problem.end_cost), ends)[0].ravel()
+        possible, change = np.abs(costs[1:] - costs[0]).tolist()
+        # A sum of squares changes by far less than its scale suggests, and its least value is simply zero.
+        is_linear = possible > _SMALL * _NOISE * self.solved.solution.scales.objective
+        if not (is_linear and change > DOUBTFUL * self.solved.own_size):
+            return {}
+        depths = Depths(plant.at(np.abs(rows).max(axis=0)))
+        depths.deepen(ends[0])
+        # A state that some control can empty is zero too.
+        rates = residuals_at(plant, problem.with_extremes(ends[:1])).min(axis=0)
+        names = (plant.equations.names[state] for state in depths.positions if rates[state] >= 0)
+        return dict.fromkeys(names, change / max(self.solved.own_size, change))
 
     @cached_property
     def _planned_integrals(self) -> Array:
@@ -182,6 +223,16 @@ class Accuracy:
         return np.asarray(
             (np.abs(self.solved.tilt_gradients) * tilts).sum(axis=1) / 2 / self.solved.cost_size
         )
+
+    @cached_property
+    def unstable_stages(self) -> Mask:
+        """The stages that end far off because the plant amplifies errors, which no finer mesh would mend."""
+        first = self.plan.first_intervals
+        errors = np.maximum.reduceat(self.end_errors, first)
+        if errors.max() <= _STATE_TOLERANCE:
+            return errors > _STATE_TOLERANCE
+        made = np.minimum(np.add.reduceat(self._own_errors, first), 1.0)  # a larger error has grown already
+        return np.asarray((errors > _STATE_TOLERANCE) & (errors > _AMPLIFIED * made))
 
     def interval_parts(self) -> Indices:
         """Into how many parts to cut each interval, to bring the `mismatches` within their tolerances."""
@@ -215,19 +266,29 @@ class Accuracy:
         needed = np.divide(_ABOVE_A_TRACE, steepest, out=np.full_like(sizes, np.inf), where=steepest > 0)
         return np.asarray(needed.clip(_FAINTEST * sizes, _SMALL * sizes))
 
+    @np.errstate(over="ignore")
     def _state_errors(self, trace: Trace) -> Array:
         nx = self.problem.plant.equations.nx
         planned = polynomials(self.plan.mesh, self.plan.rows)[..., :nx]
         sizes = np.abs(planned) + self._small_values
+        if logarithms := self.problem.logarithms:
+            sizes[..., logarithms.positions] = logarithm_size(planned[..., logarithms.positions])
         return _largest(np.abs(trace.samples[..., :nx] - planned) / sizes)
+
+    @cached_property
+    def _own_errors(self) -> Array:
+        """The error that each interval ends with, if it starts from the planned state."""
+        if self._restarts.all():
+            return self.end_errors
+        alone = resimulate(self.problem.drive, self.plan.mesh, self.plan.rows, np.ones_like(self._restarts))
+        return self._state_errors(alone)[:, -1]
 
     def _blamed_for_states(self) -> Mask:
         """In a stage that ends too far off, the intervals that add most error of their own."""
         failing = self.end_errors > _STATE_TOLERANCE
         if not failing.any() or self._restarts.all():
             return failing
-        alone = resimulate(self.problem.drive, self.plan.mesh, self.plan.rows, np.ones_like(self._restarts))
-        own = self._state_errors(alone)[:, -1]
+        own = self._own_errors
         most = np.maximum.reduceat(own, np.flatnonzero(self._restarts))[np.cumsum(self._restarts) - 1]
         return np.asarray(failing & (own >= np.maximum(_SHARE_OF_BLAME * most, _INTEGRATOR_ERROR)))
 
@@ -244,6 +305,16 @@ def doubts(accuracy: Accuracy, own_stages: bool) -> Iterator[str]:
         yield (
             f"A kink in the costs or the final limits could be solved only when rounded, which leaves a "
             f"relative error of {error:.1e} in them."
+        )
+    if residues := accuracy.unresolved_residues:
+        yield (
+            f"The objective depends on a residue of {listing(residues)} that is too small to be resolved, so "
+            "neither it nor the controls can be trusted. Make the logarithm of the residue the state."
+        )
+    if (error := accuracy.heel_error) > _COST_TOLERANCE:
+        yield (
+            "A state that is to run out does so very slowly. Its last traces are left, and removing them "
+            f"would change the objective by more than {100 * error:.2g} %. Give it a small final limit."
         )
     if not own_stages and np.ptp(lengths := np.diff(accuracy.plan.knots)) > _UNEVEN * lengths.mean():
         yield "The intervals are not equal: beside the signals' breakpoints, equal ones found no horizon."
@@ -288,5 +359,5 @@ def as_simulated(accuracy: Accuracy) -> Accuracy | None:
     solution = dataclasses.replace(solved.solution, objective=cost)
     true_plan = dataclasses.replace(plan, rows=trace.rows)
     simulated = Accuracy(problem, dataclasses.replace(solved, plan=true_plan, solution=solution))
-    as_planned = math.isclose(cost, solved.cost, rel_tol=_AS_PLANNED)
+    as_planned = abs(cost - solved.cost) <= _AS_PLANNED * solved.own_size
     return simulated if as_planned and not simulated.doubtful else None

@@ -17,6 +17,7 @@ stage, a straight rise across it. The tilts are parameters that are always zero:
 what constant controls lose. Limits are imposed at the points only, and `limit_checks` looks between them.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +35,7 @@ from ...solvers.mesh import Mesh
 from ...solvers.nlp.collocation import IPOPT_OPTIONS, Collocation
 from ...solvers.nlp.ipopt import Nlp, Solution
 from ...solvers.nlp.program import Program, Start
-from .problem import ControlProblem, Plan
+from .problem import ControlProblem, Plan, logarithm_size
 
 _OPTIONS = IPOPT_OPTIONS | {
     "ipopt.diverging_iterates_tol": 1e12,
@@ -45,6 +46,7 @@ _OPTIONS = IPOPT_OPTIONS | {
 _LEEWAY = LIMIT_TOLERANCE / 100
 _INSIDE = 1e-9  # of an interval: clear of rounding, and far below the error of a state
 _NEGLIGIBLE_COST = 1e-4  # of the objective's scale, so that an optimum of zero has a size
+_FAR_SMALLER = 1e-3  # of that scale: a sum of squares is only a hundred times flatter beside its zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,9 @@ class MeshSolution:
         tilt_gradients: d(cost)/d(tilt), one stage a row.
         hamiltonians: Takes other controls, one stage a row, to the Hamiltonian's integral over each stage,
             with the states and the costates as they are.
+        logarithmic: Whether the cost is the logarithm of the objective.
+        overscaled: Whether the guess gave the cost a scale so far above that of this plan that IPOPT may have
+            stopped short of the optimum.
     """
 
     plan: Plan
@@ -63,6 +68,8 @@ class MeshSolution:
     width: float
     tilt_gradients: Array
     hamiltonians: Callable[[Array], Array]
+    logarithmic: bool
+    overscaled: bool = False
 
     @property
     def cost(self) -> float:
@@ -71,7 +78,12 @@ class MeshSolution:
     @property
     def cost_size(self) -> float:
         """What a difference in the cost is measured against."""
-        return max(abs(self.cost), _NEGLIGIBLE_COST * self.solution.scales.objective)
+        return max(self.own_size, _NEGLIGIBLE_COST * self.solution.scales.objective)
+
+    @property
+    def own_size(self) -> float:
+        """What it would be measured against, if the scale of the program set no limit."""
+        return float(logarithm_size(self.cost)) if self.logarithmic else abs(self.cost)
 
     @property
     def converged(self) -> bool:
@@ -110,11 +122,13 @@ def solve_on_mesh(
 
     program.subject_to("dynamics", trajectory.residuals)
     _add_path_limits(program, problem, guess, trajectory, limited)
-    program.subject_to("final", trajectory.at_end(final), problem.final.box.lower, problem.final.box.upper)
+    ends = problem.final.box
+    program.subject_to("final", trajectory.at_end(final) - problem.heels, ends.lower, ends.upper)
     _add_rate_limits(program, problem, controls, _stretched(problem, guess.knots, stretch))
     integrals = trajectory.integrals(running_cost)
     cost = trajectory.at_end(end_cost) + ca.sum2(integrals)
-    solution = Nlp(program, cost, {**_OPTIONS, **options}).solve(_starts(problem, guess, trajectory))
+    nlp = Nlp(program, cost, {**_OPTIONS, **options})
+    solution = nlp.solve(_starts(problem, guess, trajectory))
 
     lagrangian = cost + ca.dot(ca.MX(ca.DM(solution.constraint_multipliers)), program.constraints.column)
     outputs = [trajectory.points.T, ca.gradient(lagrangian, tilts).T]
@@ -122,9 +136,15 @@ def solve_on_mesh(
     rows, tilt_gradients = map(dense, answer(solution.variables, ca.DM.zeros(*shape)))
     mesh = Mesh(flat(_stretched(problem, guess.mesh.edges, float(solution["stretch"][0]))))
     plan = Plan(mesh, guess.stages, rows)
-    return MeshSolution(
-        plan, solution, width, tilt_gradients, _hamiltonians(solution, plan, trajectory, integrals)
-    )
+    hamiltonians = _hamiltonians(solution, plan, trajectory, integrals)
+    solved = MeshSolution(plan, solution, width, tilt_gradients, hamiltonians, problem.has_logarithmic_cost)
+    if solved.converged and solved.own_size < solved.cost_size:
+        resized = dataclasses.replace(
+            solution.scales, variables=program.packed(_starts(problem, plan, trajectory))[1]
+        )
+        scale = nlp.scales_at_end(dataclasses.replace(solution, scales=resized)).objective
+        return dataclasses.replace(solved, overscaled=scale < _FAR_SMALLER * solution.scales.objective)
+    return solved
 
 
 def _hamiltonians(

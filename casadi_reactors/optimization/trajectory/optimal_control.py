@@ -131,26 +131,29 @@ def optimal_control(
     notes = tuple(doubts(accuracy, own_stages=intervals is None))
     if accuracy.wrong and Retry.SIMULATED_CONTROLS.begin() and (simulated := as_simulated(accuracy)):
         accuracy, notes = simulated, (simulated_message(accuracy),)
-    table = plan_table(problem, accuracy.plan)
+    _, plan = accuracy.problem.as_written(accuracy.plan)
+    table = plan_table(problem, plan)
     table = table[[name for name in table if name in plant]]
-    chosen = pd.Series(accuracy.plan.rows[0, problem.design_positions], list(ranges), float, "design")
+    chosen = pd.Series(plan.rows[0, problem.design_positions], list(ranges), float, "design")
     plant = plant.replace(chosen)
     if accuracy.wrong:
         raise SolveError(inaccuracy_message(accuracy), Run(plant, table, ()))
     notes = (*notes, *found.doubts())
     for note in notes:
         warn(note)
+    costs = map(accuracy.problem.written_cost, (accuracy.solved.cost, *found.other_costs))
+    optima = tuple(goal.sign * cost for cost in costs)
     return Trajectory(
         plant,
         table,
         notes,
-        objective=goal.sign * accuracy.solved.cost,
-        controls=control_table(problem, accuracy.plan),
+        objective=optima[0],
+        controls=control_table(problem, plan),
         errors=accuracy.errors(),
         _aim=_aim(maximize, minimize, running_cost),
         _limits=problem.path.ranges,
         design=chosen,
-        optima=tuple(goal.sign * cost for cost in (accuracy.solved.cost, *found.other_costs)),
+        optima=optima,
         starts=found.starts,
         _failed=found.failed,
         _unresolved=found.unresolved,

@@ -15,15 +15,35 @@ from ...arrays import Array, Indices
 from ...box import Box
 from ...data.units import Quantity
 from ...errors import InputError
+from ...model.evaluation import evaluate_rows
 from ...model.plant import Plant
 from ...model.signals import Drive, Signals
 from ...model.variables import Bounds, Range, read_bounds
+from ...solvers.domain import domain_of_runs
 from ...solvers.mesh import Mesh
 from ...solvers.nlp.collocation import sizes_of
 
 _SHORTEST_SHARE = 1e-6  # of the longest horizon: a mesh of no length is singular
 _LEAST_SIZE = 1e-4  # of a scale, which can be far too large for a product that starts at zero
 _CONTROL_REACH = 0.5  # of its size: how far a control with distant bounds is taken to move
+_HEEL = 1e-15  # of a scale: even its cube root leaves five digits of the time to run out
+_MOST_FOLDS = 200  # a larger logarithm has fewer decimals within the tolerances of IPOPT and the integrator
+
+
+@dataclass(frozen=True, eq=False)
+class Logarithms:
+    """How a problem whose residues are in logarithms stands to the one that was ``written``.
+
+    Attributes:
+        rows: Takes its (x, z, p) to those of the written problem.
+        positions: Those of the states that are logarithms.
+        of_cost: Whether its cost is the logarithm of the written one.
+    """
+
+    written: "ControlProblem"
+    rows: ca.Function
+    positions: list[int]
+    of_cost: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +72,21 @@ class ControlProblem:
     final: Limits
     rates: Mapping[str, Range]
     elements: int
+    logarithms: Logarithms | None = None
+
+    @property
+    def has_logarithmic_cost(self) -> bool:
+        return self.logarithms is not None and self.logarithms.of_cost
+
+    def as_written(self, plan: "Plan") -> tuple["ControlProblem", "Plan"]:
+        """The problem and its ``plan`` in the user's own states."""
+        if self.logarithms is None:
+            return self, plan
+        (rows,) = evaluate_rows(self.logarithms.rows, plan.rows)
+        return self.logarithms.written, dataclasses.replace(plan, rows=rows)
+
+    def written_cost(self, cost: float) -> float:
+        return math.exp(cost) if self.has_logarithmic_cost else cost
 
     @cached_property
     def positions(self) -> Indices:
@@ -113,6 +148,18 @@ class ControlProblem:
         """The part of ``path`` that is not a bound on an unknown."""
         return self.path.without([*self.plant.names("state", "algebraic"), *self.controls, *self.design])
 
+    @cached_property
+    def heels(self) -> Array:
+        """What each final limit leaves of a state that is to run out, as a level does under an outflow √h.
+
+        The model has no derivative there, so the program stops just short. Other limits leave nothing.
+        """
+        heels, states = np.zeros(len(self.final)), self.plant.names("state")
+        for number, (text, (_, upper)) in enumerate(self.final.ranges.items()):
+            if text in states and upper == domain_of_runs(self.plant).lower[at := states.index(text)]:
+                heels[number] = _HEEL * (self.plant.scales[at] + abs(upper))
+        return heels
+
     @property
     def jumping(self) -> list[str]:
         """The variables that can change at once."""
@@ -159,6 +206,11 @@ class ControlProblem:
     def function(self, expressions: ca.SX) -> ca.Function:
         """``expressions`` as a function of (x, z, p)."""
         return ca.Function("values", [self.plant.equations.symbols], [ca.densify(expressions)])
+
+
+def logarithm_size(values: Array | float) -> Array:
+    """What an error of a logarithm is measured against: 1, which makes it relative to the number itself."""
+    return np.asarray(np.maximum(np.abs(values) / _MOST_FOLDS, 1.0))
 
 
 def read_horizon(horizon: Quantity | Bounds, unit: str) -> Range:

@@ -12,10 +12,11 @@ from ...attempts import Retry, record_start
 from ...model.signals import Signals
 from ...progress import tracked
 from .guesses import Guesses
-from .limit_checks import least_violation, no_optimum_error, raise_if_limits_conflict
+from .limit_checks import keeps_limits, least_violation, no_optimum_error, raise_if_limits_conflict
 from .mesh_refinement import Accuracy, refine
 from .nlp import MeshSolution
 from .problem import ControlProblem, Plan
+from .residues import in_logarithms
 from .solver import BRIEF_COLD, COLD, LOCAL, Policy, Solver
 
 _LARGE_MODEL = 150  # operations: from here on a start takes seconds
@@ -24,7 +25,10 @@ _CLEARLY_BETTER = 1e-3  # relative: what refining the first mesh usually changes
 _SWITCHING_STARTS = 2  # one up and one down, which show whether there are other optima
 _FURTHER_STARTS = 6  # once other optima have shown
 _FEWEST_TO_JUDGE = 3  # starts: whoever asks for fewer expects no search
+_USUALLY_NEEDED = 40  # iterations: where the first answer took more, the other starts get more in proportion
+_MOST_PATIENCE = 3  # which makes them as long as the first may be
 _MOST_LEAPS = 12  # each may move a switch by one stage only
+_MOST_PULSE_CUTS = 10  # each quarters a stage, so a pulse may be a millionth of the first
 _FIRST_WINDOWS = 8  # of a free horizon; of more, those beside the best are found by bisection
 _EVENINGS = 8  # each leaves a small share of the last change of the horizon
 _EVEN = 1e-5  # of the horizon: stages that differ by less are equal to the digits promised
@@ -60,7 +64,8 @@ def search(
     problem: ControlProblem, stages: int | None, guess: Signals | Run | None, starts: int | None
 ) -> Found:
     """The best of several starts, refined. A given number of ``stages`` stays as it is."""
-    problem = _best_window(Guesses(problem, stages).well_scaled(), stages, guess)
+    problem = in_logarithms(Guesses(Guesses(problem, stages).well_scaled(), stages))
+    problem = _best_window(problem, stages, guess)
     guesses = Guesses(problem, stages)
     given = [] if guess is None else [guesses.given(guess)]
     plans = list(itertools.islice(itertools.chain(given, guesses.constant()), starts))
@@ -72,7 +77,9 @@ def search(
         trials.leap(guesses)
     optima = trials.optima()
     best = _best_refined(trials.solver, optima, stages is None) or _from_feasible(trials, stages is None)
-    if stages is not None and problem.fixed_until > 0:
+    if stages is None:
+        best = _with_pulses(guesses, trials.solver, best)
+    elif problem.fixed_until > 0:
         best = _on_equal_stages(guesses, best)
     poorer = [each for each in optima[1:] if not _is_same(each, best.solved) and each.cost > best.solved.cost]
     others = [each.cost for each in poorer if not Accuracy(problem, each).unresolved]
@@ -138,6 +145,10 @@ class _Trials:
         return kept
 
     def _run(self, plan: Plan, policy: Policy) -> bool:
+        needed = next((each.solution.iterations for each in self.solutions if each.converged), 0)
+        if (patience := min(needed / _USUALLY_NEEDED, _MOST_PATIENCE)) > 1:
+            # A concave problem moves about one stage an iteration, so a slow start is no lost one.
+            policy = dataclasses.replace(policy, iterations=int(patience * policy.iterations), charged=False)
         self.solutions.append(last := self.solver.solve(plan, policy, seen=self._seen))
         record_start("IPOPT", f"cost {last.cost:.6g}" if last.converged else last.solution.status)
         return last.converged
@@ -161,17 +172,35 @@ def _best_refined(solver: Solver, optima: list[MeshSolution], cut_stages: bool) 
     return best
 
 
+def _with_pulses(guesses: Guesses, solver: Solver, best: Accuracy) -> Accuracy:
+    """Shorten a pulse that is shorter than its stage, while that betters the optimum."""
+    for _ in range(_MOST_PULSE_CUTS):
+        tried = [
+            each for plan in guesses.pulses(best.solved) if (each := solver.solve(plan, LOCAL)).converged
+        ]
+        if not tried:
+            break
+        again = refine(
+            solver, solver.warm_start(min(tried, key=lambda each: each.cost).plan), cut_stages=True
+        )
+        if not (again.solved.converged and again.outranks(best)):
+            break
+        best = again
+    return best
+
+
 def _from_feasible(trials: _Trials, cut_stages: bool) -> Accuracy:
     """A trajectory that merely meets the limits is easier to find, or else it shows the conflict."""
     problem, plans = trials.solver.problem, trials.plans
     hopeless = all(solved.diverged for solved in trials.solutions[: len(plans)])
     if hopeless or not (Retry.FEASIBLE_TRAJECTORY.begin() and (nearest := least_violation(problem, plans))):
-        raise no_optimum_error(problem, trials.solutions[0])
+        raise no_optimum_error(problem, trials.solutions[0], keeps_limits(problem, plans))
     solver = Solver(problem, nearest)
     accuracy = refine(solver, solver.solve(nearest, COLD), cut_stages)
     if not accuracy.solved.converged:
-        raise_if_limits_conflict(problem, nearest)
-        raise no_optimum_error(problem, accuracy.solved)
+        if not (feasible := keeps_limits(problem, [nearest, *plans])):
+            raise_if_limits_conflict(problem, nearest)
+        raise no_optimum_error(problem, accuracy.solved, feasible)
     return accuracy
 
 

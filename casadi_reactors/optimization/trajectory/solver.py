@@ -57,6 +57,7 @@ _SHARPENING = 20  # the factor between two widths that a predicted guess can fol
 _SHORTER = 5  # times: a step that fails is tried once more, so much shorter
 SHARPEST = 2 * WARM.width  # where the third step from a restart ends
 _UNCHANGED = 1e-5  # of the cost: a sharper kink then changes none of the four digits promised
+_MOST_RESCALINGS = 6  # each gains up to nine decades
 _USUAL_ITERATIONS = 40  # of a warm start
 # Work is counted in iterations times unknowns, not in seconds, so that every machine gives the same answer.
 _LEAST_BUDGET = 900_000  # some ten seconds
@@ -86,7 +87,20 @@ class Solver:
     def solve(
         self, guess: Plan, policy: Policy, urgent: bool = True, seen: Array | None = None
     ) -> MeshSolution:
-        """One run of IPOPT. The rows ``seen``, by default the guess's own, give the kinks their ranges."""
+        """Run IPOPT, and again from its answer while that has a far smaller scale than the guess had.
+
+        The rows ``seen``, by default the guess's own, give the kinks their ranges.
+        """
+        solved = self._run(guess, policy, urgent, seen)
+        for _ in range(_MOST_RESCALINGS):
+            if not (solved.overscaled and Retry.RESCALING.begin()):
+                break
+            if not (again := self._run(solved.plan, policy, urgent, seen)).converged:
+                break
+            solved = again
+        return solved
+
+    def _run(self, guess: Plan, policy: Policy, urgent: bool, seen: Array | None) -> MeshSolution:
         problem = self._non_negative if policy.non_negative else self.problem
         left = max(self._iterations_left(guess, urgent), _USUAL_ITERATIONS)
         iterations = min(policy.iterations, left) if policy.charged else policy.iterations
