@@ -48,7 +48,7 @@ def test_the_least_residue_has_four_digits(matrix, start, algebraic):
     best = cr.optimal_control(plant, 1, "steam", minimize="sum(m)", final="bill <= 8", **FEW)
     left = expm(2 * np.array(matrix)) @ start
     assert best.objective == near(left.sum())
-    assert best["m[0]"].iloc[-1] == pytest.approx(left[0], rel=1e-2, abs=0)
+    assert best["m[0]"].iloc[-1] == near(left[0])
     assert best.controls["steam"].to_numpy() == near(2)
 
 
@@ -58,6 +58,7 @@ def test_a_final_limit_sixty_decades_down_binds(limit):
     assert best.objective == near((np.log(1e60) / 50) ** 3)
 
 
+@pytest.mark.slow
 def test_a_residue_is_weighed_against_another_cost():
     best = cr.optimal_control(stripper([[-25.0]], [1.0]), 1, "steam", minimize="1e18*m[0] + bill", **FEW)
     assert best.objective == near(minimize_scalar(lambda u: 1e18 * np.exp(-25 * u) + u**3, bounds=(1, 3)).fun)
@@ -111,8 +112,9 @@ def test_the_least_time_in_which_a_state_runs_out(order):
 
 @pytest.mark.slow
 def test_a_state_that_hardly_runs_out_warns():
-    with pytest.warns(UserWarning, match="last traces are left"):
+    with pytest.warns(UserWarning, match="last traces are left|starts failed") as caught:
         best = cr.optimal_control(dissolver(0.8), (0, 50), "speed", minimize="t", final={"mass": 0})
+    assert any("last traces" in str(each.message) for each in caught)
     assert best.objective == pytest.approx(8**0.2 / 0.2, rel=1e-2)
 
 

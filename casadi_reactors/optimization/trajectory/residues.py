@@ -11,8 +11,9 @@ final limit that vanishes with x is replaced by its logarithm, which is as accur
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -43,10 +44,14 @@ def in_logarithms(guesses: Guesses) -> ControlProblem:
     """The problem of ``guesses`` with its residues in logarithms; the same object if it has none."""
     problem, plant = guesses.problem, guesses.problem.plant
     # Simulations are made only if the start leaves a doubt.
-    if not any(group for _, group in _Survey(guesses, plant.vector[None]).groups()):
+    if not any(_Survey(guesses, plant.vector[None]).groups()):
         return problem
     survey = _Survey(guesses, np.vstack([plan.rows for plan in guesses.constant()]))
-    groups = {text: group for text, group in survey.groups() if survey.can_sink(group)}
+    groups = {
+        text: own
+        for text, own in survey.groups()
+        if np.max([survey.depth(group) for group in own]) > -math.log(_DEEP)
+    }
     return _rewritten(survey, groups) if groups else problem
 
 
@@ -83,27 +88,30 @@ class _Survey:
         self._probes[:, at] = np.copysign(sizes[at], rows[:, at].sum(axis=0))
         self._probes[:, at] *= rng.uniform(0.5, 1, (_PROBES, len(at)))
 
-    def groups(self) -> Iterator[tuple[str, Group]]:
-        """For each aim that wants unknowns to vanish, those and their sources."""
+    def groups(self) -> Iterator[tuple[str, list[Group]]]:
+        """For each aim that wants unknowns to vanish, each of those with its sources."""
         for text, aim in self.aims.items() if self._sourceless.any() else ():
             function = self.problem.function(aim if text == _COST else self._passing(text))
-            usual, wanted = self._values(function), np.zeros(self._count, dtype=bool)
+            usual = self._values(function)
+            groups: list[Group] = []
             for unknown in np.flatnonzero(self._sourceless).tolist():
                 lowered = self._values(function, (unknown,), 0.5)
-                wanted[unknown] = (lowered < usual).any() and not (lowered > usual).any()
-            if (group := self._with_sources(wanted)) and (text == _COST or self._is_trace(text, group)):
-                yield text, group
+                if (lowered < usual).any() and not (lowered > usual).any() and unknown not in _joined(groups):
+                    group = self._with_sources(np.arange(self._count) == unknown)
+                    groups = [each for each in [*groups, group] if each and not set(each) < set(group)]
+            if groups and (text == _COST or self._is_trace(text, _joined(groups))):
+                yield text, groups
 
-    def can_sink(self, group: Group) -> bool:
-        """Whether each state decays fast enough to get deep, never runs out, and only feeds the others."""
+    def depth(self, group: Group) -> float:
+        """How far the logarithm of ``group`` may fall at most; NaN if it can run out or turn negative."""
         states = [unknown for unknown in group if unknown < self._nx]
         both = np.vstack([self._jacobians(group, factor)[:, group][:, :, group] for factor in (1.0, 0.0)])
         if not (self._start[states].any() and np.isfinite(both).all()):
-            return False
+            return math.nan
         x, z, own = slice(len(states)), slice(len(states), None), np.eye(len(states), dtype=bool)
         reduced = both[:, x, x] - both[:, x, z] @ np.linalg.pinv(both[:, z, z]) @ both[:, z, x]
-        folds = -reduced[:, own].min(axis=0) * self.problem.horizon[1]
-        return bool((folds > -math.log(_DEEP)).all() and (reduced[_PROBES:, ~own] >= 0).all())
+        slowest = -reduced[:, own].min(axis=0).max()
+        return float(slowest * self.problem.horizon[1]) if (reduced[_PROBES:, ~own] >= 0).all() else math.nan
 
     def vanishes(self, text: str, group: Group) -> bool:
         """Whether an aim is positive, and zero without ``group``, so that it has a logarithm."""
@@ -204,11 +212,6 @@ class _Decay:
             else:
                 draft.constraints[share.name()] = residuals[name] / self.factor
 
-    def continued(self, aim: ca.SX, factor: ca.SX) -> ca.SX:
-        """``aim``, a function of the ``factor`` exp(y), continued below the floor as a straight line in y."""
-        line = aim + factor * ca.jacobian(aim, factor) * (self.logarithm - ca.log(factor))
-        return ca.substitute(line, factor, self.factor)
-
 
 class _Rewriting:
     """The ``draft`` of a plant whose residues are outputs. One in two groups is read from the smaller."""
@@ -233,14 +236,15 @@ class _Rewriting:
         unknowns = {**self._floored, **(own or {})}
         return ca.substitute(expression, self._equations.stack(unknowns), column(unknowns.values()))
 
-    def add_aim(self, name: str, aim: ca.SX, group: Group | None = None) -> None:
-        """Make ``aim`` an output, which is true at any depth of its ``group``."""
-        if group is None:
-            value = self.read(aim)
-        else:
-            decay, factor = self.decays[group], ca.SX.sym("factor")
-            value = decay.continued(self.read(aim, decay.unknowns(factor)), factor)
-        self.draft.add_output(Variable(name, "output"), value)
+    def add_aim(self, name: str, aim: ca.SX, groups: Sequence[Group] = ()) -> None:
+        """Make ``aim`` an output. Below the floor it is a straight line in the y of its ``groups``."""
+        decays, factor, own = [self.decays[group] for group in groups], ca.SX.sym("factor"), {}
+        highest = functools.reduce(_smooth_max, [each.logarithm for each in decays] or [ca.SX(0)])
+        for decay in decays:
+            own |= decay.unknowns(factor * ca.exp(decay.logarithm - highest))
+        aim = self.read(aim, own)
+        line = aim + factor * ca.jacobian(aim, factor) * (highest - ca.log(factor))
+        self.draft.add_output(Variable(name, "output"), ca.substitute(line, factor, ca.exp(highest) + _FLOOR))
 
     def _rewrite_equations(self) -> None:
         equations, draft = self._equations, self.draft
@@ -256,18 +260,18 @@ class _Rewriting:
             decay.add_equations(draft, by_unknown(decay.unknowns(decay.factor)))
 
 
-def _rewritten(survey: _Survey, groups: Mapping[str, Group]) -> ControlProblem:
+def _rewritten(survey: _Survey, groups: Mapping[str, list[Group]]) -> ControlProblem:
     problem, plant = survey.problem, survey.problem.plant
-    rewriting, final = _Rewriting(plant, set(groups.values())), {}
+    rewriting, final = _Rewriting(plant, {group for own in groups.values() for group in own}), {}
     for number, (text, pair) in enumerate(problem.final.ranges.items()):
         aim, name = survey.aims[text], f"residue.limit{number}"
-        if text in groups and survey.vanishes(text, groups[text]):
+        if text in groups and survey.vanishes(text, _joined(groups[text])):
             aim, pair = _logarithmic_limit(aim, pair)
         if text in groups:
             rewriting.add_aim(name, aim, groups[text])
         final[name if text in groups else text] = pair
-    of_cost = _COST in groups and survey.vanishes(_COST, groups[_COST])
-    rewriting.add_aim(_COST, ca.log(problem.end_cost) if of_cost else problem.end_cost, groups.get(_COST))
+    of_cost = _COST in groups and survey.vanishes(_COST, _joined(groups[_COST]))
+    rewriting.add_aim(_COST, ca.log(problem.end_cost) if of_cost else problem.end_cost, groups.get(_COST, ()))
     rewriting.add_aim(_RUNNING_COST, problem.running_cost)
 
     new, decays = plant.redrafted(rewriting.draft), rewriting.decays.values()
@@ -295,3 +299,11 @@ def _logarithmic_limit(aim: ca.SX, pair: Range) -> tuple[ca.SX, Range]:
     """The logarithm is moved so that its upper limit is 1. An excess is then relative to the residue."""
     lower, upper = pair
     return 1 + ca.log(aim / upper), (1 + math.log(lower / upper) if lower > 0 else -math.inf, 1.0)
+
+
+def _smooth_max(one: ca.SX, other: ca.SX) -> ca.SX:
+    return (one + other + ca.sqrt((one - other) ** 2 + 1)) / 2
+
+
+def _joined(groups: Sequence[Group]) -> Group:
+    return tuple(sorted({unknown for group in groups for unknown in group}))
