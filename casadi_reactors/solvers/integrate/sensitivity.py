@@ -134,9 +134,12 @@ class Sensitivity:
             factors = np.minimum(factors, needed)
 
     def _hides_a_pulse(self, log: Log, vector: Array, unknowns: Array, rtol: float) -> bool:
-        """Whether the steps that gave these ``unknowns`` at the edges of ``log`` may have missed a pulse."""
+        """Whether the steps that gave these ``unknowns`` at the edges of ``log`` may have missed a pulse.
+
+        A rough run only ranks a start, whose wild values must not slow down all later runs.
+        """
         survey = RowSurvey.varying(self._true, log.ramps)
-        if not survey.edges:
+        if rtol > RTOL or not survey.edges:
             return False
         starts = log.rows(self._true.at(vector), log.edges[:-1])
         ends, logged = starts.copy(), [self._true.index(name) for name in log.names]
