@@ -19,7 +19,7 @@ def at_steady_state(plant: Plant) -> Plant:
     """The plant with 0 = f in place of dx/dt = f. Its vector (x, z, p) keeps its order."""
     if not plant.equations.nx:
         return plant
-    require_isolated(plant)
+    require_isolated(plant, plant.names("input", "disturbance"))  # the rows may open a flow that is closed
     draft = plant.to_draft()
     for name in plant.names("state"):
         draft.recast(name, "algebraic")

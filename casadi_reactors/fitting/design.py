@@ -14,6 +14,7 @@ from ..arguments.settings import Choice, Setting, by_name, read_choice, within_b
 from ..arrays import Array
 from ..box import Box
 from ..errors import InputError, SolveError, listing, warn
+from ..model.cautions import cautions_at, has_ranges
 from ..model.operands import has_switch
 from ..model.plant import Plant, PlantLike, plant_of
 from ..model.variables import GIVEN_ROLES, Bounds, read_bounds
@@ -104,6 +105,8 @@ def design_experiment(
     rows = np.vstack([known, *space.effects(table.to_numpy())])
     factor = _covariance_factor(rows, estimated, tolerance, f"points={count} is too few. Give more.")
     alarms += [*_warnings_about_edges(space, table), *_warnings_about_traces(space, table, prior)]
+    if has_ranges(plant):
+        alarms += cautions_at(plant, space.vectors(table.to_numpy()))
     for alarm in alarms:
         warn(alarm)
     covariance = pd.DataFrame(factor @ factor.T, pd.Index(estimated, name="name"), estimated)

@@ -73,6 +73,11 @@ class DesignSpace:
                     )
         return values, sensitivities
 
+    def vectors(self, points: Array) -> Array:
+        """The plant's (x, z, p) where each of ``points`` is measured, in any order."""
+        runs = Sensitivity(self.plant, list(self.plant.variables)[: len(self.plant.vector)], [])
+        return np.vstack([runs.along(log, vector, _RTOL)[0] for _, log, vector in self._runs(points)])
+
     def candidates(self) -> Array:
         """Points all over the box. With states, each setting of the conditions has the same many times."""
         if TIME not in self.names:

@@ -194,3 +194,13 @@ def test_the_summary_shows_the_digits_that_the_error_supports(factor, shown):
         line(offset=0), pd.DataFrame({"x": [4.0], "y": [8 * factor]}), "slope", sigma=0.1016 * factor
     )
     assert f"slope {shown}" in " ".join(repr(result).split())
+
+
+def test_the_rows_of_a_steady_fit_may_open_a_closed_vessel():
+    b = cr.PlantBuilder()
+    A, B = b.state("A", 1.0, bounds=(0, None)), b.state("B", 0.0, bounds=(0, None))
+    q, k = b.input("q", 0.0), b.parameter("k", 3.0)
+    b.ode([A, B], [q * (2 - A) - k * A + B, k * A - B - q * B])
+    flows = np.array([0.1, 0.5, 1, 2])
+    rows = pd.DataFrame({"q": flows, "B": 2 / (2 + flows)})
+    assert cr.fit(b.build(), rows, ["k"], steady=True)["k"] == pytest.approx(1)

@@ -122,3 +122,11 @@ def test_a_curve_of_folds_and_a_portrait_warn_outside_the_table():
         cr.bifurcation_curve(fold, {"a": (0, 9), "u": (0.5, 7)})
     with pytest.warns(UserWarning, match=OUTSIDE):
         cr.phase_portrait(b.build().replace(a=2), {"x": (-2, 2), "y": (0, 8)})
+
+
+def test_a_design_that_measures_outside_the_table_warns():
+    b = cr.PlantBuilder()
+    T = b.input("T", 1.0)
+    b.output("rate", b.parameter("k", 1.0) * T * b.lookup(T, [0, 1, 2], [1, 2, 3]))
+    with pytest.warns(UserWarning, match="table"):
+        cr.design_experiment(b.build(), ["k"], "rate", {"T": (0, 5)}, sigma=0.1)
