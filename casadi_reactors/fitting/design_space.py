@@ -97,7 +97,7 @@ class DesignSpace:
         return np.asarray(np.minimum(shares * widths, np.where(lower > 0, lower, np.inf)))
 
     def _finest_share(self, position: int) -> float:
-        """Of a range from zero, the share below which the effects stay as they are at zero.
+        """The share of a range from zero below which the effects stay as they are at zero.
 
         A fast reaction may be over in a millionth of a generous range of times. The other variables are tried
         at their ends and their middle.

@@ -1,6 +1,5 @@
 """The first guesses of an optimal control problem: the user's, constant controls, and switching ones."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +22,6 @@ from ...solvers.integrate.on_mesh import follow
 from ...solvers.mesh import Mesh
 from ...solvers.roots.consistency import nearby_consistent
 from ..reach import with_reachable_scales
-from .nlp import MeshSolution
 from .problem import ControlProblem, Plan
 
 _FIRST_STAGES = 40  # enough to show the arcs of an optimum, and quick to solve
@@ -31,12 +29,7 @@ _MESH_TOLERANCE = 3e-3  # rough, since the optimal trajectory will differ from t
 _FEWEST_INTERVALS = 16  # however few the stages, so that the first mesh shows the trajectory
 _MOST_ADDED_INTERVALS = 300  # a guess that needs more oscillates or chatters, and is no help
 _LOW, _HIGH = 0.1, 0.9  # of a range: the levels of a first switch, near the bounds where many plants stall
-_MOST_SWITCHES = 3  # in a random course, and that are shifted: the optima of reactors have few arcs
-_LEVELS = 9  # of each control, at which the Hamiltonian is read: one lies in any basin of a low polynomial
-_WORTH_A_LEAP = 3e-4  # of the cost: a smaller gain hardly shows in the four digits promised
-_WORTH_A_PULSE = 1e-5  # of the cost: as little as refining the stages goes after
-_SWITCH = 0.25  # of a range: a smooth course moves less between two stages
-_SHIFT = 0.1  # of the horizon: far enough that a solve does not simply move the switch back
+MOST_SWITCHES = 3  # in a random course, and that are shifted: the optima of reactors have few arcs
 _WIDE = 1e3  # the ratio of two bounds between which even steps would all lie in the highest decade
 _FAR_BEYOND = 3  # sizes of a limit: IPOPT brings back a guess that passes it by less
 _LONG_AFTER = 0.9  # of a run: one whose best end comes later is as good a guess as it is
@@ -79,7 +72,7 @@ class Guesses:
 
     def constant(self) -> Iterator[Plan]:
         """The plant's own values, a straight line to the final ones, and a quarter and three quarters."""
-        levels = map(tuple, [self._own, self._at(np.array(0.25)), self._at(np.array(0.75))])
+        levels = map(tuple, [self._own, self.at_shares(np.array(0.25)), self.at_shares(np.array(0.75))])
         starts = dict.fromkeys(
             zip(levels, [self._middle, self.problem.horizon[1], self._middle], strict=True)
         )
@@ -93,82 +86,24 @@ class Guesses:
     def switching(self) -> Iterator[Plan | None]:
         """From low to high, from high to low, and then seeded random steps; ``None`` where the run fails."""
         for levels in ([_LOW, _HIGH], [_HIGH, _LOW]):
-            yield self._fitting(self._at(np.array(levels)[:, None]), [0.5], self._middle)
+            yield self._fitting(self.at_shares(np.array(levels)[:, None]), [0.5], self._middle)
         rng = np.random.default_rng(0)
-        for count in itertools.cycle(range(1, _MOST_SWITCHES + 1)):
-            values = self._at(rng.uniform(size=(count + 1, len(self._chosen))))
+        for count in itertools.cycle(range(1, MOST_SWITCHES + 1)):
+            values = self.at_shares(rng.uniform(size=(count + 1, len(self._chosen))))
             duration = self._middle + rng.uniform(-0.5, 1) * (self.problem.horizon[1] - self._middle)
             yield self._fitting(values, np.sort(rng.uniform(size=count)), duration)
-
-    def leaps(self, solved: MeshSolution) -> Iterator[Plan | None]:
-        """``solved`` with a control moved far in the stages where that lowers the Hamiltonian.
-
-        By Pontryagin's principle the best course has the least Hamiltonian of all controls at each time,
-        while a local optimum need only beat those nearby. The first plan takes all the larger gains, and the
-        second the largest alone.
-        """
-        controls = solved.plan.stage_rows[:, self.problem.positions]
-        levels = self._at(np.linspace(0, 1, _LEVELS)[:, None])[:, : controls.shape[1]]
-        moved = np.eye(controls.shape[1], dtype=bool)
-        rivals = np.array(
-            [controls, *(np.where(which, level, controls) for which in moved for level in levels)]
-        )
-        values = np.array([solved.hamiltonians(rival) for rival in rivals])
-        gains = np.nan_to_num(values[0] - values, posinf=0.0)
-        best, gain = rivals[gains.argmax(axis=0), np.arange(len(controls))], gains.max(axis=0)
-        if gain.sum() < _WORTH_A_LEAP * solved.cost_size:
-            return
-        for leaping in np.unique([gain >= gain.max() / 2, gain == gain.max()], axis=0)[::-1]:
-            yield self._simulated(self._course_of(solved.plan, np.where(leaping[:, None], best, controls)))
-
-    def pulses(self, solved: MeshSolution) -> Iterator[Plan]:
-        """``solved`` with a stage cut up, if it stands for a shorter and stronger pulse, as in flash heating.
-
-        The Hamiltonian of such a stage falls towards both ends of a control's range, and has no tilt to show.
-        In each plan one of its four parts keeps its value, with those before it high and those after it low.
-        """
-        plan, positions = solved.plan, self.problem.positions
-        controls, ends = (
-            plan.stage_rows[:, positions],
-            self._at(np.array([[0.0], [1.0]]))[:, : len(positions)],
-        )
-        for control, which in enumerate(np.eye(len(positions), dtype=bool)):
-            rivals = [solved.hamiltonians(np.where(which, end, controls)) for end in ends]
-            gains = np.nan_to_num(solved.hamiltonians(controls) - rivals, posinf=0.0, neginf=0.0)
-            lesser = gains.min(axis=0).clip(0)
-            # A gain that many stages share calls for endless switching, not for a pulse.
-            if lesser[stage := lesser.argmax()] > max(_WORTH_A_PULSE * solved.cost_size, lesser.sum() / 2):
-                parts = np.where(np.arange(plan.stage_count) == stage, 4, 1)
-                finer = plan.refined(np.ones_like(plan.stages), parts)
-                part = np.repeat(finer.stages, plan.mesh.degree + 1) - stage
-                lower, upper = ends[:, control]
-                for raised in range(4):
-                    rows = finer.rows.copy()
-                    rows[(part >= 0) & (part < raised), positions[control]] = upper
-                    rows[(part > raised) & (part < 4), positions[control]] = lower
-                    yield dataclasses.replace(finer, rows=rows)
-
-    def shifts(self, plan: Plan) -> Iterator[Plan | None]:
-        """``plan`` with each of its largest switches made earlier, and later. No gradient moves a switch."""
-        controls, count = plan.stage_rows[:, self.problem.positions], plan.stage_count
-        ranges = np.ptp(self._at(np.array([[0.0], [1.0]])), axis=0)[: controls.shape[1]]
-        jumps = (np.abs(np.diff(controls, axis=0)) / np.where(ranges > 0, ranges, 1)).max(axis=1, initial=0.0)
-        step = math.ceil(_SHIFT * count)
-        for last in np.argsort(-jumps)[: min((jumps > _SWITCH).sum(), _MOST_SWITCHES)].tolist():
-            earlier, later = controls.copy(), controls.copy()
-            earlier[max(last + 1 - step, 0) : last + 1] = controls[last + 1]
-            later[last + 1 : last + 1 + step] = controls[last]
-            yield from (self._simulated(self._course_of(plan, shifted)) for shifted in (earlier, later))
 
     def varied(self, rows: Array, rng: np.random.Generator) -> Array:
         """``rows`` with the controls and the design at random, half of the time at an end of their range."""
         varied = rows.copy()
-        varied[:, self._chosen] = self._at(rng.uniform(-0.5, 1.5, (len(rows), len(self._chosen))).clip(0, 1))
+        varied[:, self._chosen] = self.at_shares(
+            rng.uniform(-0.5, 1.5, (len(rows), len(self._chosen))).clip(0, 1)
+        )
         return varied
 
     def evened(self, plan: Plan) -> Plan:
         """``plan`` on equal stages again."""
-        mesh, course = plan.mesh, self._course_of(plan, plan.stage_rows[:, self.problem.positions])
+        mesh, course = plan.mesh, self.course_of(plan, plan.stage_rows[:, self.problem.positions])
         return self._through(course, lambda shares: mesh.interpolate(plan.rows, shares * mesh.edges[-1]))
 
     def given(self, guess: Signals | Run) -> Plan:
@@ -192,7 +127,7 @@ class Guesses:
             return given_rows(drive, mesh)[mesh.edge_points[:-1]][:, rows]
 
         course = Course(controls, self._middle, problem.plant.vector)
-        return self._simulated(course) or self._through(course, partial(self._line, course.vector))
+        return self.simulated(course) or self._through(course, partial(self._line, course.vector))
 
     def _like(self, run: Run) -> Plan:
         problem, plant, table = self.problem, self.problem.plant, run.table
@@ -221,11 +156,11 @@ class Guesses:
 
         course = Course(controls, float(np.clip(times[-1], *problem.horizon)), vector)
         states = np.flatnonzero([name in taken for name in plant.names("state")])
-        plan = self._simulated(course)
+        plan = self.simulated(course)
         on_course = plan and (np.abs(plan.rows[-1] - rows[-1]) <= _ASTRAY * problem.sizes(rows))[states].all()
         return plan if plan and on_course else self._through(course, between)
 
-    def _at(self, shares: Array) -> Array:
+    def at_shares(self, shares: Array) -> Array:
         """The controls and the design at ``shares`` of their ranges. An open one reaches a scale each way.
 
         A positive range of many decades is divided by its decades.
@@ -247,7 +182,7 @@ class Guesses:
         course = self._steps(values, switches, duration)
         if self.problem.heels.any() and not self.problem.is_free:
             return self._through(course, partial(self._line, course.vector))
-        plan = self._simulated(course)
+        plan = self.simulated(course)
         for _ in range(_MOST_MENDINGS):
             if plan is None:
                 break
@@ -257,7 +192,7 @@ class Guesses:
                 duration = end
             else:
                 break
-            plan = self._simulated(self._steps(values, switches, duration)) or plan
+            plan = self.simulated(self._steps(values, switches, duration)) or plan
         return plan
 
     def _excess(self, plan: Plan) -> float:
@@ -265,7 +200,7 @@ class Guesses:
         return float(np.fmax.reduce(self.problem.path.along(plan.rows).excess(plan.rows), None, initial=0.0))
 
     def _best_end(self, plan: Plan) -> float:
-        """Of the edges at which ``plan`` may end, the cheapest of those nearest to the final limits.
+        """The best time for ``plan`` to end: the cheapest of the edges nearest to the final limits.
 
         A run that is at its best when it starts shows no time to stop, and keeps its length.
         """
@@ -287,13 +222,14 @@ class Guesses:
         vector[self._chosen] = values[0]
         return Course(lambda shares: values[np.searchsorted(switches, shares), :count], duration, vector)
 
-    def _course_of(self, plan: Plan, controls: Array) -> Course:
+    def course_of(self, plan: Plan, controls: Array) -> Course:
         """``controls`` has a row for each stage of ``plan``."""
         problem, end, vector = self.problem, plan.mesh.edges[-1], self.problem.plant.vector.copy()
         vector[problem.design_positions] = plan.rows[0, problem.design_positions]
         return Course(lambda shares: controls[Mesh(plan.knots).locate(shares * end)], end, vector)
 
-    def _simulated(self, course: Course) -> Plan | None:
+    def simulated(self, course: Course) -> Plan | None:
+        """The plan that the plant follows under ``course``; ``None`` where the run fails."""
         drive, stage_mesh, mesh = self._laid_out(course)
         trace = follow(drive, mesh.edges, _MESH_TOLERANCE)
         if trace is None or trace.mesh.intervals > mesh.intervals + _MOST_ADDED_INTERVALS:

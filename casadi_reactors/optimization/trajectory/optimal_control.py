@@ -25,8 +25,9 @@ from ...model.signals import Drive, Signals
 from ...model.variables import Bounds, Range
 from ...solvers.roots.consistency import consistent, require_finite
 from ...verbs import Between, verb
+from .accuracy import as_simulated
+from .doubts import doubts, inaccuracy_message, simulated_message
 from .limit_checks import require_feasible_start
-from .mesh_refinement import as_simulated, doubts, inaccuracy_message, simulated_message
 from .problem import ControlProblem, read_horizon
 from .result import Trajectory, control_table, plan_table
 from .search import search

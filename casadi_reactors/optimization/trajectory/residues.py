@@ -238,7 +238,8 @@ class _Rewriting:
 
     def add_aim(self, name: str, aim: ca.SX, groups: Sequence[Group] = ()) -> None:
         """Make ``aim`` an output. Below the floor it is a straight line in the y of its ``groups``."""
-        decays, factor, own = [self.decays[group] for group in groups], ca.SX.sym("factor"), {}
+        decays, factor = [self.decays[group] for group in groups], ca.SX.sym("factor")
+        own: dict[str, ca.SX] = {}
         highest = functools.reduce(_smooth_max, [each.logarithm for each in decays] or [ca.SX(0)])
         for decay in decays:
             own |= decay.unknowns(factor * ca.exp(decay.logarithm - highest))

@@ -11,13 +11,15 @@ from ...analysis.run import Run
 from ...attempts import Retry, record_start
 from ...model.signals import Signals
 from ...progress import tracked
+from .accuracy import Accuracy
 from .guesses import Guesses
 from .limit_checks import keeps_limits, least_violation, no_optimum_error, raise_if_limits_conflict
-from .mesh_refinement import Accuracy, refine
+from .mesh_refinement import refine
 from .nlp import MeshSolution
 from .problem import ControlProblem, Plan
 from .residues import in_logarithms
 from .solver import BRIEF_COLD, COLD, LOCAL, Policy, Solver
+from .variations import leaps, pulses, shifts
 
 _LARGE_MODEL = 150  # operations: from here on a start takes seconds
 _SAME_OPTIMUM = 1e-4  # relative: the four digits that are promised
@@ -128,7 +130,7 @@ class _Trials:
         """Go on from the best optimum by leaps, and by shifts if it has rivals, while that betters it."""
         for _ in range(_MOST_LEAPS if self.optima() else 0):
             best, *rivals = self.optima()
-            plans = itertools.chain(guesses.leaps(best), guesses.shifts(best.plan) if rivals else ())
+            plans = itertools.chain(leaps(guesses, best), shifts(guesses, best.plan) if rivals else ())
             for plan in filter(None, plans):
                 self._run(plan, LOCAL)
                 if not _is_same(self.optima()[0], best):
@@ -176,7 +178,7 @@ def _with_pulses(guesses: Guesses, solver: Solver, best: Accuracy) -> Accuracy:
     """Shorten a pulse that is shorter than its stage, while that betters the optimum."""
     for _ in range(_MOST_PULSE_CUTS):
         tried = [
-            each for plan in guesses.pulses(best.solved) if (each := solver.solve(plan, LOCAL)).converged
+            each for plan in pulses(guesses, best.solved) if (each := solver.solve(plan, LOCAL)).converged
         ]
         if not tried:
             break
